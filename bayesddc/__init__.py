@@ -1,0 +1,15 @@
+"""Bayesian estimation of dynamic discrete choice models."""
+
+# Names load on first use, since importing PyMC takes seconds and `bayesddc --help` should not.
+# __init__.pyi lists them, for this module and for type checkers.
+import lazy_loader
+
+_getattr, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("bayesddc")
+    return _getattr(name)

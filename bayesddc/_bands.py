@@ -1,0 +1,109 @@
+"""Posterior draws of a curve, as a table and as a plot with credible bands."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesddc._intervals import as_table, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLE = {
+    "text.parse_math": False,  # users' labels stay text
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "legend.frameon": False,
+    "font.size": 9,
+}
+
+
+@contextmanager
+def panels(n: int, columns: int = 3, height: float = 3.1) -> Iterator[tuple[Figure, list[Any]]]:
+    """A figure with n axes, in the package's style."""
+    import matplotlib.pyplot as plt
+
+    columns = min(n, columns)
+    rows = math.ceil(n / columns)
+    with plt.rc_context(_STYLE):
+        size = (min(10, 6.4 + 2.4 * (columns - 1)), height * rows + 0.3)
+        figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+        for unused in axes.flat[n:]:
+            unused.remove()
+        yield figure, list(axes.flat[:n])
+
+
+def legend(figure: Figure, axes: list[Any], note: str) -> None:
+    """One legend below all the axes."""
+    entries = {line.get_gid(): line for ax in axes for line in ax.lines if line.get_gid()}
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4) or 1,
+        title=note, title_fontsize="small",
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Posterior draws of a curve.
+
+    Attributes
+    ----------
+    draws
+        Its name labels the vertical axis. The dimensions are "draw", then the horizontal axis,
+        then up to two more: one for panels, and one for lines within a panel.
+    observed
+        What the data shows, over the same dimensions without "draw" and the lines.
+    """
+
+    draws: xr.DataArray
+    observed: xr.DataArray | None = None
+
+    def _summary(self, prob: float) -> xr.Dataset:
+        summary = summarise(self.draws, prob)
+        if self.observed is None:
+            return summary
+        return xr.Dataset({"observed": self.observed, **summary.data_vars})
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The posterior mean and the equal-tailed interval at each point."""
+        return as_table(self._summary(prob))
+
+    def plot(self, prob: float = 0.95) -> Figure:
+        """The posterior mean, with a band that holds `prob` of the draws at each point."""
+        with panels(self.draws.shape[2] if self.draws.ndim > 2 else 1) as (figure, axes):
+            self._draw(axes, prob)
+            legend(figure, axes, f"Bands are {100 * prob:.10g}% credible intervals")
+        return figure
+
+    def _draw(self, axes: list[Any], prob: float) -> None:
+        summary = self._summary(prob)
+        x_dim, *others = self.draws.dims[1:]
+        x = summary[x_dim].to_numpy()
+        for i, ax in enumerate(axes):
+            panel = summary.isel({others[0]: i}) if others else summary
+            lines = {"posterior mean": panel}
+            if len(others) > 1:
+                lines = {str(v): panel.sel({others[1]: v}) for v in panel[others[1]].to_numpy()}
+            for label, line in lines.items():
+                mean, lower, upper = (line[name] for name in list(line.data_vars)[-3:])
+                (drawn,) = ax.plot(x, mean, gid=label)
+                ax.fill_between(x, lower, upper, color=drawn.get_color(), alpha=0.22, linewidth=0)
+            if self.observed is not None:
+                ax.plot(x, panel["observed"], "o", color="black", markersize=3, gid="observed")
+            ax.set(xlabel=str(x_dim), ylabel=self.draws.name)
+            if others:
+                ax.set_title(str(panel[others[0]].item()))
+            if x.dtype.kind in "iuf":
+                ax.locator_params("x", nbins=6, integer=bool(np.all(x == np.round(x))))
+
+    def __repr__(self) -> str:
+        return f"{self.draws.name}\n{self.summary()}"

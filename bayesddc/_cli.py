@@ -1,0 +1,118 @@
+"""The command line's grammar. It imports nothing heavy, so that help and mistakes come at once."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from bayesddc import _commands
+from bayesddc._errors import BayesDDCError, FitWarning
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return key.strip(), value
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    def options(*parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        return argparse.ArgumentParser(add_help=False, parents=list(parents))
+
+    repeated: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
+    model = options()
+    model.add_argument("model", metavar="MODEL", help="a name from `bayesddc models`")
+    model.add_argument(
+        "--set", metavar="NAME=VALUE", **repeated,
+        help="a setting, such as beta=0.99, or a parameter's value or prior, such as "
+        "'RC=Normal(mu=10, sigma=5)'",
+    )  # fmt: skip
+    model.add_argument("--seed", type=_seed, metavar="N", help="the random seed")
+    data = options(model)
+    data.add_argument(
+        "data", metavar="DATA", type=Path, nargs="*",
+        help="data files or a folder; without any, the model's simulated example",
+    )  # fmt: skip
+    data.add_argument(
+        "--column", metavar="NAME=YOURS", **repeated, help="read a column, such as unit=bus_id"
+    )
+    estimate = options(data)
+    estimate.add_argument(
+        "--transitions", choices=["joint", "two-step"], default="joint",
+        help="estimate transitions with the choices (default), or before them",
+    )  # fmt: skip
+    overwrite = options()
+    overwrite.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+    parser = argparse.ArgumentParser(
+        prog="bayesddc", description="Bayesian estimation of dynamic discrete choice models."
+    )
+    parser.add_argument("--version", action="version", version=f"bayesddc {version('bayesddc')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        run = getattr(_commands, name)
+        added = commands.add_parser(name, parents=parents, help=run.__doc__, description=run.__doc__)
+        added.set_defaults(run=run)
+        return added
+
+    command("models")
+    fit = command("fit", estimate, overwrite)
+    fit.add_argument(
+        "--out", type=Path, default=Path("bayesddc-fit"), metavar="DIR",
+        help="the folder to write to (default: bayesddc-fit)",
+    )  # fmt: skip
+    fit.add_argument("--draws", type=int, metavar="N", help="draws kept from each chain")
+    fit.add_argument("--tune", type=int, metavar="N", help="tuning draws of each chain")
+    fit.add_argument("--chains", type=int, metavar="N", help="the number of chains")
+    fit.add_argument("--cores", type=int, metavar="N", help="chains to run at once")
+    fit.add_argument("--target-accept", type=float, metavar="P", help="raise it against divergences")
+    command("mle", estimate).add_argument("--json", action="store_true", help="print JSON")
+    command("check", data)
+    simulate = command("simulate", model, overwrite)
+    simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a CSV file")
+    simulate.add_argument("--units", type=int, metavar="N", help="the number of units")
+    simulate.add_argument("--periods", type=int, metavar="N", help="the number of periods")
+    report = command("report", overwrite)
+    report.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: report.html beside FIT")
+    download = command("download")
+    download.add_argument("dataset", metavar="DATASET", help="such as madison, Rust's bus records")
+    download.add_argument("folder", type=Path, metavar="DIR", help="the folder to write to")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def show(message: Any, category: Any, *place: Any, **more: Any) -> None:
+            if issubclass(category, FitWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show_others(message, category, *place, **more)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", FitWarning)
+        try:
+            options.run(options)
+        except (BayesDDCError, OSError) as error:
+            print(f"bayesddc: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("bayesddc: interrupted", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,71 @@
+"""Every difference between PyMC 5 and PyMC 6, and the libraries that come with each."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from pytensor.graph.op import Op
+
+
+class PullbackOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def _arviz_uses_datatree() -> bool:
+    import arviz
+
+    return int(arviz.__version__.split(".")[0]) >= 1
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """ArviZ's container: a DataTree in ArviZ 1, an InferenceData before."""
+    if _arviz_uses_datatree():
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def low_rank_adaptation() -> dict[str, Any]:
+    """nutpie's option for a low-rank mass matrix."""
+    import inspect
+
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
+
+
+def loo_for_rows(result: Any, dim: str, index: Any, fitted: float) -> Any:
+    """A LOO result in which observation i repeats element index[i] of `result`.
+
+    `fitted` is the log predictive density of all those observations, with none left out.
+    """
+
+    def repeated(array: xr.DataArray) -> xr.DataArray:
+        return array.isel({dim: index}).assign_coords({dim: range(len(index))})
+
+    pointwise = repeated(result.elpd_i if _arviz_uses_datatree() else result.loo_i)
+    elpd, se = float(pointwise.sum()), float((len(index) * pointwise.var()) ** 0.5)
+    shared = {"se": se, "n_data_points": len(index), "pareto_k": repeated(result.pareto_k)}
+    if _arviz_uses_datatree():
+        return dataclasses.replace(
+            result, elpd=elpd, p=fitted - elpd, elpd_i=pointwise, log_weights=None, **shared
+        )
+    own = {"elpd_loo": elpd, "p_loo": fitted - elpd, "loo_i": pointwise, **shared}
+    return type(result)(data=[own.get(key, result[key]) for key in result.index], index=result.index)

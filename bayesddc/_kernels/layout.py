@@ -1,0 +1,69 @@
+"""The layout of a plan: one integer vector, so that an Op takes any structure as one input.
+
+The vector starts with the offsets of its sections, which follow in the order below.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesddc._kernels.jit import Ints, inlined, inner
+
+(
+    SIZES,  # E, A, X, P
+    INPUT_SIZES,  # the lengths of payoff, weights and factors
+    RELATIVE,  # 1 if no action is terminal, so that a constant can be taken out of the values
+    NEXT,  # (E * A) rows of `continuation`
+    FACTOR_SIZES,
+    # The controlled factor by rows: entry k is weights[WEIGHT[k]], in column COLUMN[k].
+    ROW_START,
+    COLUMN,
+    WEIGHT,
+    # Where in `payoff` the terms of each (e, a) are: single numbers, and runs of X numbers.
+    SCALAR_START,
+    SCALAR_TERM,
+    VECTOR_START,
+    VECTOR_TERM,
+    # Sparse LU of the system whose unknowns are the E states and then the P post-decision states.
+    POSITION,
+    LU_START,
+    LU_DIAGONAL,
+    LU_COLUMN,
+    CHOICE_SLOT,
+    ENTRY_SLOT,
+    # Sweeps. Block b first updates its post-decision states and then its states.
+    STATE_ORDER,
+    STATE_BLOCK,
+    POST_ORDER,
+    POST_BLOCK,
+    FEEDBACK,  # the states that a sweep reads before it has updated them
+    SOURCE,  # COLUMN, with E + i in place of FEEDBACK[i] for those early reads
+    N_SECTIONS,
+) = range(25)
+
+SOLVED, BAD_PAYOFF, BAD_TRANSITION, BAD_BETA, NO_ACTION, NOT_CONVERGED = range(6)
+
+CONTINUES, TERMINAL, UNAVAILABLE = range(3)
+
+ROW_SUM_TOLERANCE = 1e-6
+
+
+def pack(sections: Mapping[int, ArrayLike]) -> Ints:
+    """Join sections into a plan. Those left out are empty."""
+    parts = [np.ravel(sections.get(name, ())).astype(np.uint32) for name in range(N_SECTIONS)]
+    offsets = np.cumsum([N_SECTIONS + 1, *(part.size for part in parts)])
+    return np.concatenate([offsets.astype(np.uint32), *parts])
+
+
+@inlined
+def section(plan: Ints, name: int) -> Ints:
+    return plan[plan[name] : plan[name + 1]]
+
+
+@inner
+def sizes(plan: Ints) -> tuple[np.int64, np.int64, np.int64, np.int64]:
+    at = np.int64(plan[SIZES])
+    return np.int64(plan[at]), np.int64(plan[at + 1]), np.int64(plan[at + 2]), np.int64(plan[at + 3])

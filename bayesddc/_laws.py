@@ -1,0 +1,153 @@
+"""Laws of motion: each gives a block of state variables its matrix and its likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from bayesddc._counts import observe_counts, safe_log
+from bayesddc._errors import ModelError
+from bayesddc._graphs import as_floats, known_shape
+from bayesddc._kernels.jit import Ints
+from bayesddc._limits import require_room
+from bayesddc._matrices import SparseMatrix, as_sparse, to_dense
+from bayesddc._panel import Panel
+
+Grids = Mapping[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A block's observed moves, as flat positions on its grid, for each row of the panel."""
+
+    before: Ints  # the post-decision position one period earlier
+    after: Ints
+    seen: NDArray[np.bool_]  # the rows that have a move
+
+    def tally(self, shape: tuple[int, int]) -> tuple[Ints, Ints, Ints]:
+        """The distinct moves, and how often each occurred."""
+        moves = self.before[self.seen] * shape[1] + self.after[self.seen]
+        moves, _, counts = distinct(moves, math.prod(shape))
+        return *np.divmod(moves, shape[1]), counts
+
+
+def distinct(values: Ints, size: int) -> tuple[Ints, Ints, Ints]:
+    """np.unique's values, inverse and counts, without a sort if the range is small."""
+    if size > 4 * values.size:
+        return np.unique(values, return_inverse=True, return_counts=True)
+    counts = np.bincount(values, minlength=size)
+    return np.flatnonzero(counts), (np.cumsum(counts > 0) - 1)[values], counts[counts > 0]
+
+
+class Law:
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        raise NotImplementedError
+
+    def steps(self, steps: Steps, panel: Panel, size: int) -> Steps:
+        """The moves that the likelihood uses."""
+        return steps
+
+    def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
+        """Add the observed moves to the current PyMC model."""
+        before, after, counts = steps.tally(matrix.shape)
+        table = np.zeros(matrix.shape, np.int64)
+        table[before, after] = counts
+        observe_counts(name, safe_log(to_dense(matrix)), table)
+
+
+def _size(grids: Grids) -> int:
+    return math.prod(grid.size for grid in grids.values())
+
+
+@dataclass(frozen=True)
+class Chain(Law):
+    """A Markov chain with the given matrix, whose rows are today's state.
+
+    The matrix is an array, a SciPy sparse matrix, a PyTensor expression or a `SparseMatrix`.
+    """
+
+    probabilities: Any
+
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        what = f"the transition matrix of {', '.join(grids)}"
+        matrix, n = as_sparse(self.probabilities, what), _size(grids)
+        if matrix.shape != (n, n):
+            raise ModelError(f"The shape of {what} must be {(n, n)}, not {matrix.shape}.")
+        return matrix
+
+
+@dataclass(frozen=True)
+class Increments(Law):
+    """A variable that rises by k grid points with probability p[k], and stops at the last.
+
+    Where the data has the column named by `observed`, it gives the rise that led to each row,
+    in place of the difference between rows.
+    """
+
+    p: Any
+    observed: str | None = None
+
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        p, n = as_floats(self.p), _size(grids)
+        if p.ndim != 1:
+            raise ModelError(f"The increments of {', '.join(grids)} need a vector of probabilities.")
+        (width,) = known_shape(p, "the increments' probabilities")
+        require_room(n, 1, n * width)
+        rows, rise = np.divmod(np.arange(n * width), width)
+        return SparseMatrix(p, rows, np.minimum(rows + rise, n - 1), (n, n), rise)
+
+    def steps(self, steps: Steps, panel: Panel, size: int) -> Steps:
+        if self.observed is None or self.observed not in panel:
+            return steps
+        rise = panel.numbers(self.observed, missing=True)
+        given = ~np.isnan(rise)
+        panel.require(
+            ~given | ((rise >= 0) & (rise == np.round(rise))),
+            lambda i: f"{self.observed} is {rise[i]:g}, but it must be a whole number from 0 up.",
+        )
+        rise = np.where(given, np.minimum(rise, size), 0).astype(np.int64)
+        before = np.where(given, np.maximum(steps.after - rise, 0), steps.before)
+        after = np.where(given, np.minimum(before + rise, size - 1), steps.after)
+        return Steps(before, after, steps.seen | given)
+
+    def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
+        p, (width,) = matrix.values, known_shape(matrix.values, "p")
+        before, after, counts = steps.tally(matrix.shape)
+        room = matrix.shape[0] - 1 - before
+        free = room >= width - 1
+        observe_counts(name, pt.log(p), np.bincount((after - before)[free], counts[free], width))
+        # Near the top of the grid, a rise to the last point stands for any rise that large.
+        near = ~free & (room > 0)
+        if near.any():
+            rooms, row = np.unique(room[near], return_inverse=True)
+            table = np.zeros((rooms.size, width))
+            table[row, (after - before)[near]] = counts[near]
+            rise, tail = np.arange(width), pt.cumsum(p[::-1])[::-1]
+            censored = p * (rise < rooms[:, None]) + tail * (rise == rooms[:, None])
+            observe_counts(f"{name}_at_top", safe_log(censored), table)
+
+
+@dataclass(frozen=True)
+class Ageing(Law):
+    """A variable that moves up one grid point each period, and stays at the last."""
+
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        return _moving(_size(grids), 1)
+
+
+class Fixed(Law):
+    """A variable that only actions move."""
+
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        return _moving(_size(grids), 0)
+
+
+def _moving(n: int, step: int) -> SparseMatrix:
+    rows = np.arange(n)
+    return SparseMatrix([1.0], rows, np.minimum(rows + step, n - 1), (n, n), np.zeros(n, int))

@@ -1,0 +1,42 @@
+"""The limit on a problem's size."""
+
+from __future__ import annotations
+
+import os
+
+from bayesddc._errors import ModelError
+
+VARIABLE = "BAYESDDC_MEMORY_LIMIT_GB"
+DEFAULT_GB = 4.0
+MAX_INDEX = 2**31 - 1  # plans hold 32-bit indices
+
+
+def limit_in_bytes() -> float:
+    text = os.environ.get(VARIABLE, str(DEFAULT_GB))
+    try:
+        limit = float(text)
+    except ValueError:
+        limit = 0.0
+    if not 0 < limit < float("inf"):
+        raise ModelError(f"{VARIABLE} must be a positive number of gigabytes, not {text!r}.")
+    return limit * 1e9
+
+
+def require_room(n_states: int, n_actions: int, n_entries: int = 0) -> None:
+    """Refuse a problem whose solve and gradient would pass the limit, before allocating it."""
+    # Choice probabilities, payoffs and their gradient, a dozen vectors of states, and the plan.
+    needed = 8 * n_states * (3 * n_actions + 12) + 64 * n_entries
+    size = f"{n_states:,} states and {n_actions} actions"
+    if n_entries:
+        size += f" ({n_entries:,} matrix entries)"
+    if needed > limit_in_bytes():
+        raise ModelError(
+            f"This model is too large: {size} need about {needed / 1e9:,.1f} GB of memory for "
+            f"each chain, and the limit is {limit_in_bytes() / 1e9:g} GB. Use a coarser grid, or "
+            f"raise the limit with the environment variable {VARIABLE}."
+        )
+    if max(4 * n_states * n_actions, 8 * n_entries) > MAX_INDEX:
+        raise ModelError(
+            f"This model is too large: {size} pass the limit of {MAX_INDEX // 4:,} pairs of state "
+            f"and action, or {MAX_INDEX // 8:,} matrix entries. Use a coarser grid."
+        )

@@ -1,0 +1,143 @@
+"""Posterior predictive checks: the panel's histories, simulated again under each draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesddc import _simulation
+from bayesddc._bands import Bands, legend, panels
+from bayesddc._draws import Draws
+from bayesddc._errors import ModelError, require_count, unknown
+from bayesddc._intervals import as_table, summarise
+from bayesddc._observations import Observations
+from bayesddc._problem import TERMINAL
+from bayesddc._simulation import Histories
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_POINTS = 20
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """How often each action is taken, in simulated histories and in the data.
+
+    Attributes
+    ----------
+    simulated
+        Counts (draw, level, action), by "period" and by each state variable.
+    observed
+        The same for the data, without "draw".
+    """
+
+    simulated: dict[str, xr.DataArray]
+    observed: dict[str, xr.DataArray]
+
+    def rates(self, by: str, bins: Any = MAX_POINTS) -> Bands:
+        """The share of decisions that go to each action, by period or by a state variable.
+
+        `bins` is the most groups to form from adjacent levels, or their edges: [0, 10, 20] gives
+        0 to under 10 and 10 to under 20. A group is labelled by its mean level.
+        """
+        if by not in self.observed:
+            raise ModelError(unknown("value of by", by, self.observed))
+        simulated, observed = self.simulated[by], self.observed[by]
+        levels = observed[by].to_numpy()
+        if levels.dtype.kind in "iuf":
+            if np.ndim(bins):
+                group = np.digitize(levels, bins)
+                inside = (group > 0) & (group < len(bins))
+            else:
+                visited = np.flatnonzero(observed.sum("action"))
+                place = np.arange(levels.size) - visited[0]
+                inside = (place >= 0) & (place <= np.ptp(visited))
+                group = place // -(-inside.sum() // require_count("bins", bins))
+            members = np.unique(group[inside])[:, None] == np.where(inside, group, -1)
+            means = members @ levels / members.sum(1)
+            means = means.astype(levels.dtype) if np.all(means == np.round(means)) else means
+            merge = xr.DataArray(members.astype(int), {"_bin": means, by: levels})
+            simulated, observed = (
+                xr.dot(counts, merge, dim=by).rename(_bin=by).transpose(*counts.dims)
+                for counts in (simulated, observed)
+            )
+        return Bands(_shares(simulated), _shares(observed))
+
+    def summary(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> pd.DataFrame:
+        """Observed rates beside their predictive means and intervals: overall, or as in `rates`."""
+        if by is not None:
+            return self.rates(by, bins).summary(prob)
+        simulated, observed = (_shares(c["period"].sum("period")) for c in (self.simulated, self.observed))
+        return as_table(xr.Dataset({"observed": observed, **summarise(simulated, prob).data_vars}))
+
+    def plot(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> Figure:
+        """Observed rates over their predictive bands: by one variable, or by every one."""
+        totals = self.observed["period"].sum("period")
+        # With two actions, the commoner one's panel would only mirror the other's.
+        shown = np.argsort(totals.to_numpy())[:1] if totals.size == 2 else np.arange(totals.size)
+        variables = [by] if by else [name for name, c in self.observed.items() if len(c) > 1]
+        columns = len(shown) if len(shown) > 1 else len(variables)
+        with panels(len(variables) * len(shown), columns, 2.6) as (figure, axes):
+            for i, name in enumerate(variables):
+                rates = self.rates(name, bins)
+                assert rates.observed is not None
+                picked = Bands(rates.draws.isel(action=shown), rates.observed.isel(action=shown))
+                picked._draw(axes[i * len(shown) : (i + 1) * len(shown)], prob)
+            legend(figure, axes, f"Bands hold {100 * prob:.10g}% of the simulated panels")
+        return figure
+
+    def __repr__(self) -> str:
+        return f"Share of decisions, observed and simulated\n{self.summary()}"
+
+
+def _shares(counts: xr.DataArray) -> xr.DataArray:
+    visits = counts.sum("action")
+    return (counts / visits.where(visits > 0)).rename("share of decisions")
+
+
+def predict(draws: Draws, observations: Observations, n: int, random_seed: int | None) -> Predictive:
+    panel, space = observations.panel, draws.model._space
+    periods, position = np.unique(panel.period, return_inverse=True)
+    is_last = np.roll(panel.is_first, -1)
+    # A unit that exited would have been seen until the panel's end, had it stayed.
+    last = np.where(observations.post[is_last] == TERMINAL, periods[-1], panel.period[is_last])
+    has_gaps = not (panel.follows | panel.is_first).all()
+    recorded = panel.unit * periods.size + position
+    levels = {**space.grids, "period": periods}
+
+    def tally(rows: Histories) -> dict[str, Any]:
+        at = np.searchsorted(periods, rows.period)
+        seen = periods[at] == rows.period
+        if has_gaps:
+            beyond = rows.period > panel.period[is_last][rows.unit]
+            seen &= beyond | np.isin(rows.unit * periods.size + at, recorded)
+        index = {**{name: space.part(rows.state, [name]) for name in space.names}, "period": at}
+        n_actions = len(space.actions)
+        return {
+            name: np.bincount((i * n_actions + rows.action)[seen], None, levels[name].size * n_actions)
+            .reshape(-1, n_actions)
+            for name, i in index.items()
+        }  # fmt: skip
+
+    rng = np.random.default_rng(random_seed)
+    start, first = observations.state[panel.is_first], panel.period[panel.is_first]
+    counts, policy = [], None
+    with threadpool_limits(1):
+        for values in draws.evenly(n):
+            policy = draws.model._solver.solve(values, policy)
+            counts.append(tally(_simulation.run(policy, start, first, last, rng)))
+    data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
+    coords = {name: {name: values, "action": list(space.actions)} for name, values in levels.items()}
+    return Predictive(
+        {
+            name: xr.DataArray([c[name] for c in counts], {"draw": range(len(counts)), **coords[name]})
+            for name in levels
+        },
+        {name: xr.DataArray(data[name], coords[name]) for name in levels},
+    )

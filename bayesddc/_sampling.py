@@ -1,0 +1,208 @@
+"""NUTS on a PyMC model, through nutpie."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
+from threadpoolctl import threadpool_limits
+
+from bayesddc import _compat
+from bayesddc._errors import EstimationError, ModelError, require_count
+from bayesddc._graphs import interpret, joined
+from bayesddc._kernels.jit import Floats
+from bayesddc._ops import Solve, Solved
+from bayesddc._optimise import climb, curvature, inverse_root
+
+START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The settings that decide the draws."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    random_seed: int | None
+
+    def __post_init__(self) -> None:
+        seed = secrets.randbits(31) if self.random_seed is None else self.random_seed
+        object.__setattr__(self, "random_seed", require_count("random_seed", seed, 0))
+        for name in ("draws", "tune", "chains"):
+            object.__setattr__(self, name, require_count(name, getattr(self, name)))
+        if not 0 < self.target_accept < 1:
+            raise ModelError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
+
+
+class Density:
+    """A model's log density and gradient, as a function of one unconstrained vector.
+
+    nutpie could compile the model itself, but it would optimise all of it again in each
+    process. This function comes whole from PyTensor's cache, for any data of the same model.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        shapes = [value.type.shape for value in model.value_vars]
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
+        self.size = ends[-1]
+        self._x = x = pt.vector("x", dtype="float64", shape=(self.size,))
+        self._parts = {
+            value: pt.specify_shape(x[start:end].reshape(shape), shape) if shape else x[start]
+            for value, shape, start, end in zip(model.value_vars, shapes, ends, ends[1:], strict=False)
+        }
+        logp = model.logp()
+        gradient = joined(pytensor.grad(logp, model.value_vars))
+        nodes = (variable.owner for variable in ancestors([logp]))
+        self._solves = list(dict.fromkeys(n for n in nodes if n and isinstance(n.op, Solve)))
+        status = pt.add(np.int64(0), *(Solved(*node.outputs).status for node in self._solves))
+        outputs = graph_replace([logp, gradient, status], self._parts)
+        function = pm.pytensorf.compile([x], outputs, mode="NUMBA")
+        self._compiled = function.vm.jit_fn
+        self._compiled.targetoptions["nogil"] = True  # chains are threads
+        self._shared = function.get_shared()
+        self._bind()
+        self.failures: list[int] = []
+
+    def _bind(self) -> None:
+        self._data = [variable.get_value(borrow=True) for variable in self._shared]
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        logp, gradient, status = self._compiled(x, *self._data)
+        if status:
+            self.failures.append(int(status))
+        return float(logp), gradient
+
+    def _evaluator(self, outputs: list[Any]) -> Any:
+        return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
+
+    def centre(self) -> Floats:
+        """The centre of the priors."""
+        from pymc.initial_point import make_initial_point_expression
+
+        points = make_initial_point_expression(
+            free_rvs=self.model.free_RVs,
+            rvs_to_transforms=self.model.rvs_to_transforms,
+            initval_strategies={},
+            return_transformed=True,
+        )
+        return np.concatenate([np.ravel(point) for point in interpret([], points)()])
+
+    def warm_start(self, x: Floats) -> None:
+        """Start every later solve from the solution at x."""
+        solved = [Solved(*node.outputs) for node in self._solves]
+        values = self._evaluator([s.relative.ravel() + s.level for s in solved])(x)
+        for node, value in zip(self._solves, values, strict=True):
+            node.inputs[-1].set_value(value)
+        self._bind()
+
+    def constrained(self, draws: Floats) -> xr.Dataset:
+        """The model's variables, from draws of shape (chain, draw, size)."""
+        model = self.model
+        variables = model.free_RVs + model.deterministics
+        outputs = graph_replace(model.replace_rvs_by_values(variables), self._parts, strict=False)
+        many = pt.matrix(dtype="float64", shape=(None, self.size))
+        flat = draws.reshape(-1, self.size)
+        values = interpret([many], vectorize_graph(outputs, {self._x: many}))(flat)
+        data = {}
+        for variable, value in zip(variables, values, strict=True):
+            dims = model.named_vars_to_dims.get(variable.name) or ()
+            shape = value.shape[value.ndim - variable.ndim :]
+            value = np.broadcast_to(value, (len(flat), *shape)).reshape(*draws.shape[:2], *shape)
+            data[variable.name] = (("chain", "draw", *dims), value.copy())
+        used = {dim for dims, _ in data.values() for dim in dims}
+        coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used}
+        return xr.Dataset(data, {"chain": range(len(draws)), "draw": range(draws.shape[1]), **coords})
+
+
+def laplace(density: Density, start: Floats) -> tuple[Floats, Floats]:
+    """The mode, and a square root of the covariance of the normal approximation there."""
+    mode = climb(density, start, 1e-3)
+    density.warm_start(mode)
+    hessian = curvature(density, mode)
+    return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(mode.size)
+
+
+def _whitened(density: Density, mode: Floats, root: Floats) -> Any:
+    """The density for nutpie, in coordinates where the posterior is near a standard normal."""
+
+    def logp(z: Floats) -> tuple[float, Floats]:
+        value, gradient = density(mode + root.dot(z))
+        return value, gradient.dot(root)
+
+    def initial_point(seed: int) -> Floats:
+        # A wild start can strand a chain, so it is drawn in until the density is plausible.
+        z = np.random.default_rng(seed).normal(0, START_SPREAD, mode.size)
+        peak = density(mode)[0]
+        while not logp(z)[0] >= peak - 10 - START_SPREAD**2 * mode.size:
+            z /= 2
+        return z
+
+    return from_pyfunc(
+        mode.size,
+        lambda: logp,
+        lambda *seeds: lambda z: {"z": z.copy()},
+        [np.dtype("float64")],
+        [(mode.size,)],
+        ["z"],
+        make_initial_point_fn=initial_point,
+    )
+
+
+def sample(
+    density: Density, start: Floats, sampler: Sampler, cores: int | None, progressbar: bool
+) -> dict[str, xr.Dataset]:
+    """The groups "posterior" and "sample_stats"."""
+    if cores is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with threadpool_limits(1):
+        mode, root = laplace(density, start)
+        density.failures.clear()
+        try:
+            trace = nutpie.sample(
+                _whitened(density, mode, root),
+                draws=sampler.draws,
+                tune=sampler.tune,
+                chains=sampler.chains,
+                cores=min(require_count("cores", cores or 1), sampler.chains),
+                seed=int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
+                target_accept=sampler.target_accept,
+                progress_bar=progressbar,
+                save_warmup=False,
+                **_compat.low_rank_adaptation(),
+            )
+        except RuntimeError as error:
+            raise EstimationError(f"The sampler stopped: {error}") from error
+    groups = _compat.groups_of(trace)
+    z = groups["posterior"]["z"].to_numpy()
+    if z.shape[:2] != (sampler.chains, sampler.draws) or np.isnan(z).any():
+        raise KeyboardInterrupt
+    posterior = density.constrained(mode + z @ root.T)
+    stats = xr.Dataset(
+        {new: (("chain", "draw"), groups["sample_stats"][old].to_numpy()) for old, new in _STATS.items()},
+        {dim: posterior[dim] for dim in ("chain", "draw")},
+    )
+    return {"posterior": posterior, "sample_stats": stats}

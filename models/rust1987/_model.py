@@ -1,0 +1,243 @@
+"""The bus engine model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+import bayesddc as ddc
+from bayesddc_models.rust1987._madison import mileage_state, read_madison
+
+POWERS = {"quadratic": ["linear", "quadratic"], "cubic": ["linear", "quadratic", "cubic"]}
+COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
+INCREMENTS = ("multinomial", "exponential")
+
+Values = Mapping[str, Any]
+
+
+class BusEngine(ddc.Model):
+    """Rust (1987): each month, keep a bus's engine or replace it.
+
+    Parameters
+    ----------
+    cost
+        The form of the maintenance cost: "linear", "sqrt", "quadratic", "cubic", "hyperbolic" or
+        "nonparametric".
+    beta
+        The monthly discount factor: 0 for a myopic manager, or a prior to estimate it.
+    n_states, bin_size
+        The grid: the number of mileage states, and the miles in each.
+    increments
+        "multinomial" estimates the probability `p` of each monthly rise in the state.
+        "exponential" estimates `mean_miles`, the mean of an exponential monthly mileage.
+    max_increment
+        The largest multinomial rise. By default, the largest in the data.
+    groups
+        The groups that `read` takes from a folder of Rust's files.
+    priors
+        Priors by parameter name, in place of those in the model card.
+    """
+
+    beta: Any = 0.9999
+    cost: str = "linear"
+    n_states: int = 90
+    bin_size: float = 5000
+    increments: str = "multinomial"
+    max_increment: int | None = None
+    groups: Any = (1, 2, 3, 4)
+
+    unit_name: ClassVar[str] = "bus"
+    period_name: ClassVar[str] = "month"
+    periods_per_year: ClassVar[int | None] = 12
+
+    def check_settings(self) -> None:
+        for kind, value, known in [
+            ("cost form", self.cost, COSTS),
+            ("form of increments", self.increments, INCREMENTS),
+        ]:
+            if value not in known:
+                raise ddc.ModelError(f"Unknown {kind} {value!r}. Use one of: {', '.join(known)}.")
+        if not isinstance(self.n_states, int) or self.n_states < 3:
+            raise ddc.ModelError(f"n_states must be a whole number from 3 up, not {self.n_states!r}.")
+        if not isinstance(self.bin_size, Real) or not 0 < self.bin_size < np.inf:
+            raise ddc.ModelError(f"bin_size must be a positive number of miles, not {self.bin_size!r}.")
+        if self.max_increment is not None and (
+            not isinstance(self.max_increment, int) or self.max_increment < 1
+        ):
+            raise ddc.ModelError(
+                f"max_increment must be a whole number from 1 up, not {self.max_increment!r}."
+            )
+
+    def states(self) -> Values:
+        return {"mileage": ddc.Grid(start=self.bin_size / 2, step=self.bin_size, size=self.n_states)}
+
+    def actions(self, s: Values) -> dict[str, ddc.Action]:
+        return {"keep": ddc.Action(), "replace": ddc.Action(sets={"mileage": self.bin_size / 2})}
+
+    def parameters(self) -> dict[str, ddc.Parameter]:
+        # The less the manager looks ahead, the steeper costs must be to explain the same choices.
+        impatience = 1 / 6 if isinstance(self.beta, ddc.Prior) else 1 - self.beta
+        scale = round(10 + 240 * impatience) * (10 if self.cost in (*POWERS, "hyperbolic") else 1)
+        powers = {"power": POWERS[self.cost]} if self.cost in POWERS else {}
+        parameters = {
+            "RC": ddc.Parameter(ddc.Prior("Normal", mu=10, sigma=10), description="replacement cost"),
+            "theta": ddc.Parameter(
+                ddc.Prior("Normal", mu=0, sigma=scale), coords=powers, description="maintenance cost"
+            ),
+        }
+        if self.cost == "nonparametric":
+            parameters["roughness"] = ddc.Parameter(
+                ddc.Prior("HalfNormal", sigma=scale),
+                "positive",
+                description="how far the cost's slope drifts over the grid",
+            )
+            parameters["bends"] = ddc.Parameter(
+                ddc.Prior("Normal", mu=0, sigma=1),
+                coords={"state": range(1, self.n_states - 1)},
+                description="standardised changes in the cost's slope",
+            )
+        if self.increments == "exponential":
+            parameters["mean_miles"] = ddc.Parameter(
+                ddc.Prior("LogNormal", mu=round(np.log(4000), 1), sigma=1.5),
+                "positive",
+                description="mean monthly mileage",
+            )
+        else:
+            parameters["p"] = ddc.Parameter(
+                ddc.Prior("Dirichlet", a=1),
+                "simplex",
+                {"increment": range(self._stated_width() or 3)},
+                "probability of each monthly rise in the state",
+            )
+        return parameters
+
+    def _costs(self, p: Values) -> Any:
+        """The monthly maintenance cost in each state."""
+        x, theta = np.arange(self.n_states, dtype=float), p["theta"]
+        if self.cost in POWERS:
+            return sum(theta[k] * 0.1 * (x / 100) ** (k + 1) for k in range(len(POWERS[self.cost])))
+        if self.cost == "sqrt":
+            return theta * (0.01 * np.sqrt(x))
+        if self.cost == "hyperbolic":
+            return theta * (0.1 / (self.n_states + 1 - x))
+        if self.cost == "nonparametric":
+            drift = p["roughness"] * pt.cumsum(pt.cumsum(p["bends"])) / np.sqrt(self.n_states)
+            return 0.001 * (theta * x + pt.concatenate([np.zeros(2), drift]))
+        return theta * (0.001 * x)
+
+    def payoffs(self, p: Values, s: Values) -> Values:
+        costs = self._costs(p)
+        when_new = costs[0] if self.cost == "hyperbolic" else 0  # zero in the other forms
+        return {"keep": -costs, "replace": -p["RC"] - when_new}
+
+    def transitions(self, p: Values) -> Values:
+        if self.increments == "multinomial":
+            return {"mileage": ddc.Increments(p["p"], observed="increment")}
+        # With mileage uniform within its bin, this is the chance of crossing k bins or more.
+        rate = self.bin_size / p["mean_miles"]
+        beyond = -pt.expm1(-rate) / rate * pt.exp(-rate * np.arange(self.n_states - 1))
+        rises = pt.concatenate([1 - beyond[:1], -pt.expm1(-rate) * beyond[:-1], beyond[-1:]])
+        return {"mileage": ddc.Increments(rises, observed="increment")}
+
+    def derived(self, p: Values) -> Values:
+        if self.cost != "nonparametric":
+            return {}
+        return {"cost": (self._costs(p), {"mileage": self.states()["mileage"]})}
+
+    def observe(self, panel: ddc.Panel) -> Values:
+        return {"mileage": (self._states(panel) + 0.5) * self.bin_size}
+
+    def _states(self, panel: ddc.Panel) -> NDArray[np.int64]:
+        values: NDArray[Any]
+        if "state" in panel and "mileage" not in panel:
+            name = "state"
+            state = values = panel.integers("state")
+        else:
+            name, values = "mileage", panel.numbers("mileage")
+            state = mileage_state(np.clip(values, 0, 1e15), self.bin_size)
+        panel.require(values >= 0, lambda i: f"{name} is negative ({values[i]:,.0f}).")
+        panel.require(
+            state < self.n_states,
+            lambda i: f"{name} {values[i]:,.0f} is beyond the grid of {self.n_states} states of "
+            f"{self.bin_size:,.6g} miles. Set n_states to {state.max() + 1} or more.",
+        )
+        return state
+
+    def _rises(self, panel: ddc.Panel) -> NDArray[np.float64]:
+        """The rise in the state that led to each row, or NaN if it is not known."""
+        state = self._states(panel)
+        was_new = panel.previous(panel.actions(("keep", "replace")) == 1)
+        rise = np.where(panel.follows, state - np.where(was_new, 0, panel.previous(state)), np.nan)
+        panel.require(
+            ~(rise < 0),
+            "the mileage falls, but the month before has no replacement. Put 'replace' on the "
+            "last row of the old engine.",
+        )
+        if "increment" not in panel:
+            return rise
+        given = panel.numbers("increment", missing=True)
+        excess = given - rise
+        panel.require(
+            np.isnan(excess) | (excess == 0) | (was_new & (excess == 1))
+            | ((excess > 0) & (state == self.n_states - 1)),
+            lambda i: f"increment is {given[i]:g}, but the state rose by {rise[i]:g} bins of "
+            f"{self.bin_size:,.6g} miles. Drop the column, or give read_madison this bin_size.",
+        )  # fmt: skip
+        return np.where(np.isnan(given), rise, given)
+
+    def _stated_width(self) -> int | None:
+        """The length of p, if a setting or its prior gives it."""
+        if self.max_increment is not None:
+            return self.max_increment + 1
+        stated = self.priors.get("p")
+        stated = stated.arguments.get("a") if isinstance(stated, ddc.Prior) else stated
+        return len(stated) if isinstance(stated, tuple) else None
+
+    def settings_from_data(self, panel: ddc.Panel) -> Values:
+        rises = np.nan_to_num(self._rises(panel))
+        if self.increments != "multinomial":
+            return {}
+        width = self._stated_width() or int(np.clip(rises.max(), 1, self.n_states - 1)) + 1
+        panel.require(
+            rises < width,
+            lambda i: f"the state rises by {rises[i]:g}, but p covers rises up to {width - 1}. "
+            "Check the mileage, or lengthen p with max_increment.",
+        )
+        return {"max_increment": width - 1}
+
+    def settings_from_params(self, params: Values) -> Values:
+        if self.increments == "multinomial" and np.ndim(params.get("p")) == 1:
+            priors = {name: prior for name, prior in self.priors.items() if name != "p"}
+            return {"max_increment": len(params["p"]) - 1, "priors": priors}
+        return {}
+
+    def read(self, *paths: str | os.PathLike[str]) -> pd.DataFrame:
+        """Read CSV files, or one folder of Rust's own files."""
+        if len(paths) == 1 and Path(paths[0]).is_dir():
+            return read_madison(paths[0], self.groups, bin_size=self.bin_size)
+        return super().read(*paths)
+
+    def results(self, fit: ddc.Fit) -> Values:
+        rc = fit.idata.posterior["RC"].mean().item() if "RC" in fit.idata.posterior else self.priors["RC"]
+        prices = np.round(rc * np.linspace(0.2, 1.4, 13), 2)
+        return {
+            "Long-run demand for engines": fit.demand_curve("RC", prices, actions="replace"),
+            "A subsidy of a quarter of the replacement cost": fit.compare_policies(
+                {"subsidy": {"RC": lambda rc: 0.75 * rc}}
+            ),
+        }
+
+    @classmethod
+    def example(cls, random_seed: int | None = None) -> ddc.Example:
+        """100 simulated buses over 120 months, at about Rust's estimates for groups 1 to 4."""
+        model, truth = cls(), {"RC": 9.75, "theta": 2.63, "p": np.array([0.349, 0.639, 0.012])}
+        data = model.simulate(truth, n_units=100, n_periods=120, random_seed=random_seed)
+        return ddc.Example(model, data, truth)
