@@ -17,7 +17,7 @@ from bayesddc._intervals import as_table, summarise
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STYLE = {
+_STYLE: Any = {
     "text.parse_math": False,  # users' labels stay text
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -36,7 +36,9 @@ def panels(n: int, columns: int = 3, height: float = 3.1) -> Iterator[tuple[Figu
     rows = math.ceil(n / columns)
     with plt.rc_context(_STYLE):
         size = (min(10, 6.4 + 2.4 * (columns - 1)), height * rows + 0.3)
-        figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+        figure, axes = plt.subplots(
+            rows, columns, figsize=size, squeeze=False, layout="constrained"
+        )
         for unused in axes.flat[n:]:
             unused.remove()
         yield figure, list(axes.flat[:n])

@@ -180,7 +180,13 @@ def _dense(
         table = np.where(open_, np.zeros(shape, int), UNAVAILABLE)
         _check_payoffs(_by_action(payoff, shape[:1], shape[1]), shape[:1], table)
     nothing = pt.constant(np.zeros(0))
-    numbers = (payoff.ravel(), transition.ravel(), nothing, beta, nothing if start is None else start)
+    numbers = (
+        payoff.ravel(),
+        transition.ravel(),
+        nothing,
+        beta,
+        nothing if start is None else start,
+    )
     solved = Solved(*Solve("dense")(DensePlan()(kinds), pt.arange(n_states), *numbers))
     value = solved.relative.ravel() + solved.level
     return BellmanResult(solved.log_probs, value, solved.status, "dense")
@@ -251,8 +257,10 @@ def _check_factors(factors: Sequence[SparseMatrix]) -> None:
         values = constant_value(factor.values)
         # Unknown values can still leave a row with no entries at all.
         empty = np.setdiff1d(np.arange(factor.shape[0]), factor.rows)
-        bad = (empty[0], "is empty, but each row must sum to one") if empty.size else None
-        if bad := bad or (values is not None and invalid_row(factor, values)):
+        bad = None if values is None else invalid_row(factor, values)
+        if empty.size:
+            bad = empty[0], "is empty, but each row must sum to one"
+        if bad:
             raise ModelError(f"Row {bad[0]} of the transition's factors[{i}] {bad[1]}.")
 
 
@@ -302,7 +310,9 @@ def _mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> Ints:
             return np.broadcast_to(mask, shape)
     except ValueError:
         pass
-    raise ModelError(f"{name} must be booleans that broadcast to {shape}, not {mask.dtype}{mask.shape}.")
+    raise ModelError(
+        f"{name} must be booleans that broadcast to {shape}, not {mask.dtype}{mask.shape}."
+    )
 
 
 def _terminal(terminal: Any, actions: list[Any], shape: tuple[int, ...]) -> Ints:

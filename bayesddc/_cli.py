@@ -64,7 +64,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
         run = getattr(_commands, name)
-        added = commands.add_parser(name, parents=parents, help=run.__doc__, description=run.__doc__)
+        added = commands.add_parser(
+            name, parents=parents, help=run.__doc__, description=run.__doc__
+        )
         added.set_defaults(run=run)
         return added
 
@@ -78,7 +80,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--tune", type=int, metavar="N", help="tuning draws of each chain")
     fit.add_argument("--chains", type=int, metavar="N", help="the number of chains")
     fit.add_argument("--cores", type=int, metavar="N", help="chains to run at once")
-    fit.add_argument("--target-accept", type=float, metavar="P", help="raise it against divergences")
+    fit.add_argument(
+        "--target-accept", type=float, metavar="P", help="raise it against divergences"
+    )
     command("mle", estimate).add_argument("--json", action="store_true", help="print JSON")
     command("check", data)
     simulate = command("simulate", model, overwrite)
@@ -91,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     download = command("download")
     download.add_argument("dataset", metavar="DATASET", help="such as madison, Rust's bus records")
     download.add_argument("folder", type=Path, metavar="DIR", help="the folder to write to")
+    download.add_argument("--source", metavar="URL", help="a mirror to fetch the same files from")
     return parser
 
 

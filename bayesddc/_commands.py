@@ -106,7 +106,9 @@ def simulate(options: Namespace) -> None:
     sizes = {name: size for name, size in sizes.items() if size is not None}
     if changes or sizes:
         model = configure(example.model, changes)
-        truth = {k: v for k, v in example.truth.items() if k in model._parameters and k not in changes}
+        truth = {
+            k: v for k, v in example.truth.items() if k in model._parameters and k not in changes
+        }
         data = model.simulate(truth, random_seed=options.seed, **sizes)
     with writing(options.out, options.overwrite) as temporary:
         data.to_csv(temporary, index=False)
@@ -125,5 +127,6 @@ def report(options: Namespace) -> None:
 
 def download(options: Namespace) -> None:
     """Fetch a public data set. No other command uses the network."""
-    _registry.find(options.dataset, "dataset")(options.folder)
+    mirror = {"source": options.source} if options.source else {}
+    _registry.find(options.dataset, "dataset")(options.folder, **mirror)
     print(f"The {options.dataset} files are in {options.folder}")

@@ -40,15 +40,15 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def low_rank_adaptation() -> dict[str, Any]:
-    """nutpie's option for a low-rank mass matrix."""
+def adaptation_from_draws() -> dict[str, Any]:
+    """nutpie's option for a diagonal mass matrix from the draws' variances."""
     import inspect
 
     import nutpie
 
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        return {"adaptation": "low_rank"}
-    return {"low_rank_modified_mass_matrix": True}
+        return {"adaptation": "draw_diag"}
+    return {"use_grad_based_mass_matrix": False}
 
 
 def loo_for_rows(result: Any, dim: str, index: Any, fitted: float) -> Any:
@@ -61,11 +61,14 @@ def loo_for_rows(result: Any, dim: str, index: Any, fitted: float) -> Any:
         return array.isel({dim: index}).assign_coords({dim: range(len(index))})
 
     pointwise = repeated(result.elpd_i if _arviz_uses_datatree() else result.loo_i)
-    elpd, se = float(pointwise.sum()), float((len(index) * pointwise.var()) ** 0.5)
+    ddof = 1 if _arviz_uses_datatree() else 0
+    elpd, se = float(pointwise.sum()), float((len(index) * pointwise.var(ddof=ddof)) ** 0.5)
     shared = {"se": se, "n_data_points": len(index), "pareto_k": repeated(result.pareto_k)}
     if _arviz_uses_datatree():
         return dataclasses.replace(
             result, elpd=elpd, p=fitted - elpd, elpd_i=pointwise, log_weights=None, **shared
         )
     own = {"elpd_loo": elpd, "p_loo": fitted - elpd, "loo_i": pointwise, **shared}
-    return type(result)(data=[own.get(key, result[key]) for key in result.index], index=result.index)
+    return type(result)(
+        data=[own.get(key, result[key]) for key in result.index], index=result.index
+    )

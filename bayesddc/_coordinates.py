@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, logit, softmax
 
-from bayesddc._kernels.jit import Floats
+from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._parameters import Parameter, labels
 
 _EDGE = 1e-14  # keeps a logarithm finite, and a discount factor below one
@@ -23,7 +23,7 @@ class Coordinates:
     def __init__(self, parameters: Mapping[str, Parameter], values: Mapping[str, Floats]) -> None:
         self.parameters = parameters
         self.elements = [label for n, p in parameters.items() for label in labels(n, p.coords)]
-        self._moves: dict[str, Floats] = {}
+        self._moves: dict[str, Ints] = {}
         origin, bounded = [np.zeros(0)], [np.zeros(0, bool)]
         for name, parameter in parameters.items():
             z = np.asarray(values[name], dtype=float)

@@ -30,7 +30,7 @@ def by_element(posterior: xr.Dataset) -> xr.DataArray:
     """All variables as one array (chain, draw, parameter)."""
     names, columns = [], []
     for name, array in posterior.data_vars.items():
-        names += labels(str(name), {str(dim): array[dim].to_numpy() for dim in array.dims[2:]})
+        names += labels(str(name), {str(dim): list(array.indexes[dim]) for dim in array.dims[2:]})
         columns.append(array.to_numpy().reshape(*array.shape[:2], -1))
     dims = ("chain", "draw", "parameter")
     return xr.DataArray(np.concatenate(columns, axis=-1), {"parameter": names}, dims)

@@ -27,12 +27,15 @@ class FitWarning(UserWarning):
     """A reason not to trust a fit as it stands."""
 
 
+def suggestion(name: object, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(name), known, n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Say that `name` is not one of `known`, with the nearest match."""
     options = [str(option) for option in known]
-    close = difflib.get_close_matches(str(name), options, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"Unknown {kind} {name!r}. Use one of: {', '.join(options)}.{hint}"
+    return f"Unknown {kind} {name!r}. Use one of: {', '.join(options)}.{suggestion(name, options)}"
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> int:

@@ -24,7 +24,7 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
         raise DataError(f"{path} is not a file. Check the path.")
     try:
         with path.open("rb") as file:
-            return pd.read_csv(file, index_col=False, float_precision="round_trip")
+            return pd.read_csv(file, index_col=False)
     except (UnicodeError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:
         raise DataError(f"{path} is not a CSV file in UTF-8: {error}. Save it as one.") from error
 

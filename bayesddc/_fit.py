@@ -75,7 +75,7 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """The fit as ArviZ data. Its log_likelihood, of each row's choice, is computed on demand."""
+        """The fit as ArviZ data. The log_likelihood of each row's choice is computed on demand."""
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
         return _compat.inference_data({**groups, **self._pointwise.groups()})
 
@@ -87,7 +87,9 @@ class Fit:
         """PSIS leave-one-out fit of the choices, by "observation" or by "unit", for az.compare."""
         return self._pointwise.loo(by)
 
-    def posterior_predictive(self, *, draws: int = 400, random_seed: int | None = None) -> Predictive:
+    def posterior_predictive(
+        self, *, draws: int = 400, random_seed: int | None = None
+    ) -> Predictive:
         """Run each unit's history forward from its first observed state, under each draw.
 
         The seed is the fit's unless one is given.

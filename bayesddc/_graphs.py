@@ -20,18 +20,24 @@ from pytensor.tensor import TensorVariable
 from bayesddc._errors import ModelError
 
 
+def without_c() -> Any:
+    """While a function is built, keep constant folding and inner graphs from compiling C."""
+    return pytensor.config.change_flags(cxx="")
+
+
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
     """A function that runs each Op through NumPy.
 
     It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS.
     """
     mode = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
-    function = pytensor.function(
-        list(inputs),
-        [pt.as_tensor(output) for output in outputs],
-        mode=mode.excluding("cxx_only"),
-        on_unused_input="ignore",
-    )
+    with without_c():
+        function = pytensor.function(
+            list(inputs),
+            [pt.as_tensor(output) for output in outputs],
+            mode=mode.excluding("cxx_only"),
+            on_unused_input="ignore",
+        )
 
     def call(*values: Any) -> list[Any]:
         with np.errstate(all="ignore"):  # callers check for NaN, and can say where it is
@@ -72,7 +78,8 @@ def known_shape(variable: TensorVariable, what: str) -> tuple[int, ...]:
         return variable.type.shape
     try:
         mode = Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace", "cxx_only")
-        return tuple(int(n) for n in pytensor.function([], variable.shape, mode=mode)())
+        with without_c():
+            return tuple(int(n) for n in pytensor.function([], variable.shape, mode=mode)())
     except MissingInputError:
         raise ModelError(
             f"The shape of {what} is not known when the graph is built. "

@@ -96,7 +96,9 @@ class Increments(Law):
     def matrix(self, grids: Grids) -> SparseMatrix:
         p, n = as_floats(self.p), _size(grids)
         if p.ndim != 1:
-            raise ModelError(f"The increments of {', '.join(grids)} need a vector of probabilities.")
+            raise ModelError(
+                f"The increments of {', '.join(grids)} need a vector of probabilities."
+            )
         (width,) = known_shape(p, "the increments' probabilities")
         require_room(n, 1, n * width)
         rows, rise = np.divmod(np.arange(n * width), width)

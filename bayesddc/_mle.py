@@ -99,7 +99,10 @@ class _Likelihood:
         z = coordinates.origin
         shapes = [logs.shape for logs in at(z)]
         counts = np.concatenate(
-            [np.broadcast_to(n, shape).ravel() for (n, _), shape in zip(outcomes, shapes, strict=True)]
+            [
+                np.broadcast_to(n, shape).ravel()
+                for (n, _), shape in zip(outcomes, shapes, strict=True)
+            ]
         )
 
         def seen(z: Floats) -> Floats:
@@ -156,7 +159,9 @@ class _Estimator:
             )
         return values
 
-    def standard_errors(self, likelihood: _Likelihood, names: Sequence[str], values: Values) -> Values:
+    def standard_errors(
+        self, likelihood: _Likelihood, names: Sequence[str], values: Values
+    ) -> Values:
         """Raises if the data leaves a parameter infinite or undetermined."""
         if not names:
             return {}
@@ -166,7 +171,9 @@ class _Estimator:
         covariance = np.zeros((0, 0))
         if inside.any():
             information = likelihood.information(coordinates, values)[np.ix_(inside, inside)]
-            covariance = _inverse(information, coordinates.origin[inside], coordinates.names[inside])
+            covariance = _inverse(
+                information, coordinates.origin[inside], coordinates.names[inside]
+            )
         se = np.sqrt(np.einsum("ij,jk,ik->i", jacobian[:, inside], covariance, jacobian[:, inside]))
         edge = abs(jacobian[:, ~inside]).sum(1) >= abs(jacobian[:, inside]).sum(1) * 0.25
         se[edge & (se < 1e3 * _AT_BOUNDARY)] = np.nan
@@ -175,7 +182,9 @@ class _Estimator:
             message = f"Estimated at the edge of its range, with no standard error: {at_edge}."
             warnings.warn(message, FitWarning, stacklevel=4)
         parts = np.split(se, np.cumsum([values[name].size for name in names]))
-        return {name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=False)}
+        return {
+            name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=False)
+        }
 
 
 IMPOSSIBLE = (

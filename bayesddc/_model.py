@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from types import MappingProxyType
@@ -124,6 +124,17 @@ class Model(_Settings):
                 observed[name] = np.array(values)[codes]
         return observed
 
+    def likelihood(self, p: Variables, panel: Panel) -> Collection[str] | None:
+        """Add observed PyMC variables for data other than choices and transitions.
+
+        If they stand for the transitions of some state variables, return those variables' names.
+        """
+        return None
+
+    def sampler_defaults(self) -> Mapping[str, Any]:
+        """The values of draws, tune and target_accept that suit this model's posterior."""
+        return {}
+
     def settings_from_data(self, panel: Panel) -> Mapping[str, Any]:
         """Values for the settings that were left for the data to decide."""
         return {}
@@ -169,11 +180,11 @@ class Model(_Settings):
         self,
         data: pd.DataFrame,
         *,
-        draws: int = 1000,
-        tune: int = 400,
+        draws: int | None = None,
+        tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
-        target_accept: float = 0.85,
+        target_accept: float | None = None,
         transitions: str = "joint",
         random_seed: int | None = None,
         progressbar: bool = True,
@@ -184,10 +195,11 @@ class Model(_Settings):
         ----------
         draws, tune, chains
             The draws kept from each chain, those spent on tuning it, and the number of chains.
+            The defaults are 1,000 and 400, unless the model card gives others.
         cores
             How many chains run at once. It does not change the draws.
         target_accept
-            Raise it towards 1 if there are divergences.
+            0.8 unless the model card says otherwise. Raise it towards 1 against divergences.
         transitions
             "joint" estimates everything together. "two-step" fixes the transition parameters at
             their own maximum likelihood estimates, so the intervals leave out their uncertainty.
@@ -195,7 +207,9 @@ class Model(_Settings):
         from bayesddc._posterior import fit
         from bayesddc._sampling import Sampler
 
-        sampler = Sampler(draws, tune, chains, target_accept, random_seed)
+        given = {"draws": draws, "tune": tune, "target_accept": target_accept}
+        settings = {**self.sampler_defaults(), **{k: v for k, v in given.items() if v is not None}}
+        sampler = Sampler(**settings, chains=chains, random_seed=random_seed)
         return fit(self._observe(data), data, transitions, sampler, cores, progressbar)
 
     def mle(self, data: pd.DataFrame, *, transitions: str = "joint") -> Estimate:
@@ -224,7 +238,10 @@ class Model(_Settings):
 
         Units begin new, or at `start`: values by state variable, one for all or one for each.
         """
-        n_units, n_periods = require_count("n_units", n_units), require_count("n_periods", n_periods)
+        n_units, n_periods = (
+            require_count("n_units", n_units),
+            require_count("n_periods", n_periods),
+        )
         policy = self._policy(params)
         space = policy.solver.space
         states = space.locate({**self.new_unit(), **dict({} if start is None else start)}, "start")
@@ -232,7 +249,9 @@ class Model(_Settings):
             raise ModelError(f"start gives {states.size} states, but n_units is {n_units}.")
         first = np.zeros(n_units, np.int64)
         rng = np.random.default_rng(random_seed)
-        return _simulation.run(policy, first + states, first, first + n_periods - 1, rng).to_frame(space)
+        return _simulation.run(policy, first + states, first, first + n_periods - 1, rng).to_frame(
+            space
+        )
 
     # Internals
 

@@ -37,28 +37,36 @@ class Observations:
         self.post = space.after(self.state, self.action)
         panel.require(
             self.post != UNAVAILABLE,
-            lambda i: f"the action {space.actions[self.action[i]]!r} is not available at "
-            f"{space.describe(self.state[i])}. Correct the row, or change the model's settings.",
+            lambda i: (
+                f"the action {space.actions[self.action[i]]!r} is not available at "
+                f"{space.describe(self.state[i])}. Correct the row, or the model's settings."
+            ),
         )
         panel.require(
             panel.is_first | (panel.previous(self.post) != TERMINAL),
-            lambda i: f"this row comes after {space.actions[self.action[i - 1]]!r} in "
-            f"{model.period_name} {panel.period[i - 1]}, which ends the history. Drop the later "
-            f"rows, or give them a new {model.unit_name} id.",
+            lambda i: (
+                f"this row comes after {space.actions[self.action[i - 1]]!r} in "
+                f"{model.period_name} {panel.period[i - 1]}, which ends the history. Drop the "
+                f"later rows, or give them a new {model.unit_name} id."
+            ),
         )
         self.steps = {block.name: self._steps(block) for block in model._statement.blocks}
         self.cells, self.cell, _ = distinct(self.state, space.size)
         n_actions = len(space.actions)
         outcome = self.cell * n_actions + self.action
-        self.counts = np.bincount(outcome, minlength=self.cells.size * n_actions).reshape(-1, n_actions)
+        self.counts = np.bincount(outcome, minlength=self.cells.size * n_actions).reshape(
+            -1, n_actions
+        )
 
     def _position(self, name: str, values: Any) -> Ints:
         space = self.model._space
         index, found = nearest(space.grids[name], values)
         self.panel.require(
             found,
-            lambda i: f"{name} is {values[i]}, which is not on the model's grid "
-            f"({space.range_of(name)}). Correct the value, or widen the grid.",
+            lambda i: (
+                f"{name} is {values[i]}, which is not on the model's grid "
+                f"({space.range_of(name)}). Correct the value, or widen the grid."
+            ),
         )
         return index
 
@@ -70,9 +78,11 @@ class Observations:
         moves = steps.before * matrix.shape[1] + steps.after
         panel.require(
             ~steps.seen | np.isin(moves, matrix.rows * matrix.shape[1] + matrix.columns),
-            lambda i: f"the model cannot move from {space.describe(steps.before[i], block.names)} "
-            f"to {space.describe(steps.after[i], block.names)} in one {self.model.period_name}. "
-            "Check this row, and the action on the row before it.",
+            lambda i: (
+                f"the model cannot move from {space.describe(steps.before[i], block.names)} "
+                f"to {space.describe(steps.after[i], block.names)} in one step. "
+                "Check this row, and the action on the row before it."
+            ),
         )
         return steps
 
@@ -88,8 +98,10 @@ class Observations:
 
     def add_first_step(self, statement: Statement) -> None:
         """Add to the current PyMC model the likelihoods that need no solution."""
+        covered = self.model.likelihood(statement.variables, self.panel) or ()
         for block in statement.blocks:
-            if depends_on([block.matrix.values], statement.variables):
+            estimated = depends_on([block.matrix.values], statement.variables)
+            if estimated and not set(block.names) <= set(covered):
                 steps = self.steps[block.name]
                 block.law.add_likelihood(f"{block.name}_transitions", block.matrix, steps)
 
@@ -111,7 +123,8 @@ class Observations:
         }
         for name, grid in space.grids.items():
             used = grid[np.unique(space.part(self.cells, [name]))]
-            lines[name] = f"{used[0]} to {used[-1]}, on {used.size} of {grid.size} grid points"
+            low, high = (f"{x:,.7g}" if grid.dtype.kind == "f" else x for x in used[[0, -1]])
+            lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
         for action, count in zip(space.actions, self.counts.sum(0), strict=True):
             lines[f"action {action}"] = f"{count:,} ({count / len(panel):.2%})"
         return pd.Series(lines, name="value")

@@ -25,7 +25,9 @@ def parse_value(text: str) -> Any:
             return ast.literal_eval(node)
         if node.args:
             raise ModelError(f"Name the arguments in {text!r}, as in Normal(mu=0, sigma=1).")
-        return Prior(node.func.id, **{str(item.arg): value_of(item.value) for item in node.keywords})
+        return Prior(
+            node.func.id, **{str(item.arg): value_of(item.value) for item in node.keywords}
+        )
 
     text = text.strip()
     try:
@@ -57,7 +59,10 @@ def model_and_data(options: Namespace) -> tuple[Model, pd.DataFrame]:
     if not options.data:
         example = model_class.example(random_seed=options.seed)
         model = configure(example.model, changes_from(options))
-        print(f"No data was given, so this uses simulated data: the {options.model} example.", file=sys.stderr)
+        print(
+            f"No data was given, so this uses simulated data: the {options.model} example.",
+            file=sys.stderr,
+        )
         return model, example.data
     model = configure(model_class(), changes_from(options))
     data = model.read(*options.data)

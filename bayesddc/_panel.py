@@ -25,7 +25,9 @@ class Panel:
         Whether the row before is the same unit, one period earlier.
     """
 
-    def __init__(self, data: pd.DataFrame, unit_name: str = "unit", period_name: str = "period"):
+    def __init__(
+        self, data: pd.DataFrame, unit_name: str = "unit", period_name: str = "period"
+    ) -> None:
         if not isinstance(data, pd.DataFrame):
             raise DataError(
                 f"The data must be a pandas DataFrame, not {type(data).__name__}. "
@@ -119,8 +121,10 @@ class Panel:
         actions = np.array([known.get(value, -1) for value in values])[codes]
         self.require(
             actions >= 0,
-            lambda i: f"{unknown('action', values[codes[i]], labels)} Their codes, 0 to "
-            f"{len(labels) - 1}, also work.",
+            lambda i: (
+                f"{unknown('action', values[codes[i]], labels)} Their codes, 0 to "
+                f"{len(labels) - 1}, also work."
+            ),
         )
         return actions
 

@@ -126,10 +126,14 @@ def central_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
         variables = add_priors(parameters)
     points: dict[Any, Any] = {}
     for rv in model.free_RVs:  # hyperparameters come before the priors that use them
-        point = graph_replace(support_point(rv), points, strict=False) if points else support_point(rv)
+        point = (
+            graph_replace(support_point(rv), points, strict=False) if points else support_point(rv)
+        )
         points[rv] = rv.type.filter_variable(point)
     values = interpret([], [points.get(variable, variable) for variable in variables.values()])()
-    return {name: np.array(value, np.float64) for name, value in zip(variables, values, strict=True)}
+    return {
+        name: np.array(value, np.float64) for name, value in zip(variables, values, strict=True)
+    }
 
 
 def check_prior(name: str, parameter: Parameter) -> None:
@@ -150,7 +154,9 @@ def check_prior(name: str, parameter: Parameter) -> None:
     except pm.logprob.utils.ParameterValueError:
         valid = False
     if not valid:
-        raise ModelError(f"The prior of {name}, {describe(parameter.prior)}, has invalid arguments.")
+        raise ModelError(
+            f"The prior of {name}, {describe(parameter.prior)}, has invalid arguments."
+        )
     if not all(in_domain(extreme, parameter.domain) for extreme in extremes):
         fitting = {"positive": "LogNormal", "simplex": "Dirichlet"}.get(parameter.domain, "Beta")
         raise ModelError(

@@ -80,7 +80,9 @@ class Pointwise(BackendArray):
             table = (table.reshape(-1, table.shape[-1]) @ tally).reshape(*table.shape[:2], -1)
         likelihood = xr.Dataset({NAME: (("chain", "draw", by), table)})
         likelihood = likelihood.assign_coords({d: range(n) for d, n in likelihood.sizes.items()})
-        idata = _compat.inference_data({"posterior": self._draws.posterior, "log_likelihood": likelihood})
+        idata = _compat.inference_data(
+            {"posterior": self._draws.posterior, "log_likelihood": likelihood}
+        )
         result = az.loo(idata, pointwise=True)
         if by == "unit":
             return result

@@ -80,7 +80,9 @@ class PolicyComparison:
         rates = self.draws["long_run_rate"].mean(["draw", "scenario"]).to_numpy()
         shown = np.argsort(rates)[:1] if rates.size == 2 else np.arange(rates.size)
         n, differences = len(shown), self.differences
-        changes = [differences["long_run_rate"].isel(action=a) for a in shown] + [differences["value"]]
+        changes = [differences["long_run_rate"].isel(action=a) for a in shown] + [
+            differences["value"]
+        ]
         with panels(2 * n + 1, 3) as (figure, axes):
             Bands(self.paths.draws.isel(action=shown))._draw(axes[:n], prob)
             for ax, change in zip(axes[n:], changes, strict=True):
@@ -91,7 +93,9 @@ class PolicyComparison:
                 ax.axvline(0, color="grey", linewidth=0.8)
                 ax.set_yticks(range(mean.size), change["scenario"].to_numpy())
                 ax.set(ylim=(mean.size - 0.5, -0.5), xlabel="change from the baseline")
-                action = f"long-run rate: {change['action'].item()}" if "action" in change.coords else ""
+                action = (
+                    f"long-run rate: {change['action'].item()}" if "action" in change.coords else ""
+                )
                 ax.set_title(action or "value")
                 ax.locator_params("x", nbins=4)
             legend(figure, axes, f"Bands and bars are {100 * prob:.10g}% credible intervals")
@@ -116,7 +120,11 @@ def _starting_mass(observations: Observations, start: str) -> Floats:
     model, panel = observations.model, observations.panel
     if start == "new":
         return model._new_units
-    rows = panel.is_first if start == "first" else np.roll(panel.is_first, -1) & (observations.post >= 0)
+    rows = (
+        panel.is_first
+        if start == "first"
+        else np.roll(panel.is_first, -1) & (observations.post >= 0)
+    )
     if not rows.any():
         raise ModelError("Every unit has exited by its last row. Use start='first' or start='new'.")
     return np.bincount(observations.state[rows], minlength=model._space.size) / rows.sum()
@@ -137,7 +145,9 @@ def compare(
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
     if BASELINE in scenarios:
-        raise ModelError(f"The name {BASELINE!r} stands for the fitted model. Rename that scenario.")
+        raise ModelError(
+            f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
+        )
     changes = [Scenario(draws.model, name, change) for name, change in scenarios.items()]
     if horizon is None:
         horizon = int(np.ptp(observations.panel.period)) + 1

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 20
+THIN_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,23 +45,27 @@ class Predictive:
         """The share of decisions that go to each action, by period or by a state variable.
 
         `bins` is the most groups to form from adjacent levels, or their edges: [0, 10, 20] gives
-        0 to under 10 and 10 to under 20. A group is labelled by its mean level.
+        0 to under 10 and 10 to under 20. A group is labelled by its mean level in the data.
         """
         if by not in self.observed:
             raise ModelError(unknown("value of by", by, self.observed))
         simulated, observed = self.simulated[by], self.observed[by]
-        levels = observed[by].to_numpy()
+        levels, visits = observed[by].to_numpy(), observed.sum("action").to_numpy()
         if levels.dtype.kind in "iuf":
             if np.ndim(bins):
                 group = np.digitize(levels, bins)
                 inside = (group > 0) & (group < len(bins))
             else:
-                visited = np.flatnonzero(observed.sum("action"))
-                place = np.arange(levels.size) - visited[0]
-                inside = (place >= 0) & (place <= np.ptp(visited))
-                group = place // -(-inside.sum() // require_count("bins", bins))
+                # Thin tails join the end groups, whose bands would otherwise dwarf the rest.
+                tail = 1e-12 if levels.size <= require_count("bins", bins) else THIN_TAIL
+                low, high = np.searchsorted(visits.cumsum() / visits.sum(), [tail, 1 - tail])
+                group = (np.clip(np.arange(levels.size), low, high) - low) // -(
+                    (low - high - 1) // bins
+                )
+                inside = np.ones(levels.size, bool)
             members = np.unique(group[inside])[:, None] == np.where(inside, group, -1)
-            means = members @ levels / members.sum(1)
+            weights = members * np.where((members @ visits > 0)[:, None], visits, 1)
+            means = np.array([float(f"{x:.6g}") for x in weights @ levels / weights.sum(1)])
             means = means.astype(levels.dtype) if np.all(means == np.round(means)) else means
             merge = xr.DataArray(members.astype(int), {"_bin": means, by: levels})
             simulated, observed = (
@@ -69,11 +74,15 @@ class Predictive:
             )
         return Bands(_shares(simulated), _shares(observed))
 
-    def summary(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> pd.DataFrame:
+    def summary(
+        self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS
+    ) -> pd.DataFrame:
         """Observed rates beside their predictive means and intervals: overall, or as in `rates`."""
         if by is not None:
             return self.rates(by, bins).summary(prob)
-        simulated, observed = (_shares(c["period"].sum("period")) for c in (self.simulated, self.observed))
+        simulated, observed = (
+            _shares(c["period"].sum("period")) for c in (self.simulated, self.observed)
+        )
         return as_table(xr.Dataset({"observed": observed, **summarise(simulated, prob).data_vars}))
 
     def plot(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> Figure:
@@ -101,7 +110,9 @@ def _shares(counts: xr.DataArray) -> xr.DataArray:
     return (counts / visits.where(visits > 0)).rename("share of decisions")
 
 
-def predict(draws: Draws, observations: Observations, n: int, random_seed: int | None) -> Predictive:
+def predict(
+    draws: Draws, observations: Observations, n: int, random_seed: int | None
+) -> Predictive:
     panel, space = observations.panel, draws.model._space
     periods, position = np.unique(panel.period, return_inverse=True)
     is_last = np.roll(panel.is_first, -1)
@@ -118,12 +129,10 @@ def predict(draws: Draws, observations: Observations, n: int, random_seed: int |
             beyond = rows.period > panel.period[is_last][rows.unit]
             seen &= beyond | np.isin(rows.unit * periods.size + at, recorded)
         index = {**{name: space.part(rows.state, [name]) for name in space.names}, "period": at}
-        n_actions = len(space.actions)
-        return {
-            name: np.bincount((i * n_actions + rows.action)[seen], None, levels[name].size * n_actions)
-            .reshape(-1, n_actions)
-            for name, i in index.items()
-        }  # fmt: skip
+        counts = {name: np.zeros((levels[name].size, len(space.actions)), int) for name in index}
+        for name, level in index.items():
+            np.add.at(counts[name], (level[seen], rows.action[seen]), 1)
+        return counts
 
     rng = np.random.default_rng(random_seed)
     start, first = observations.state[panel.is_first], panel.period[panel.is_first]
@@ -133,10 +142,14 @@ def predict(draws: Draws, observations: Observations, n: int, random_seed: int |
             policy = draws.model._solver.solve(values, policy)
             counts.append(tally(_simulation.run(policy, start, first, last, rng)))
     data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
-    coords = {name: {name: values, "action": list(space.actions)} for name, values in levels.items()}
+    coords = {
+        name: {name: values, "action": list(space.actions)} for name, values in levels.items()
+    }
     return Predictive(
         {
-            name: xr.DataArray([c[name] for c in counts], {"draw": range(len(counts)), **coords[name]})
+            name: xr.DataArray(
+                [c[name] for c in counts], {"draw": range(len(counts)), **coords[name]}
+            )
             for name in levels
         },
         {name: xr.DataArray(data[name], coords[name]) for name in levels},

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from bayesddc._errors import ModelError, unknown
+from bayesddc._errors import ModelError, suggestion, unknown
 
 _WRAPPED = "dist"  # the argument of Truncated that is a distribution, not a hyperparameter
 
@@ -102,7 +103,9 @@ def to_json(value: Any) -> Any:
 
 def describe(prior: Any) -> str:
     if not isinstance(prior, Prior):
-        return np.array2string(np.asarray(prior), precision=5, threshold=8, separator=", ")
+        return np.array2string(
+            np.asarray(prior), threshold=8, separator=", ", formatter={"float": "{:.8g}".format}
+        )
     arguments = ", ".join(f"{key}={describe(value)}" for key, value in prior.arguments.items())
     return f"{prior.distribution}({arguments})"
 
@@ -110,11 +113,14 @@ def describe(prior: Any) -> str:
 def _distribution(prior: Prior, name: str) -> Any:
     import pymc as pm
 
-    known = [key for key, item in vars(pm).items() if isinstance(item, type) and hasattr(item, "dist")]
+    known = [
+        key for key, item in vars(pm).items() if isinstance(item, type) and hasattr(item, "dist")
+    ]
     if prior.distribution not in known:
-        message = unknown("distribution", prior.distribution, known).split("Use one of")
-        hint = message[1].partition(".")[2]
-        raise ModelError(f"The prior of {name}: {message[0]}Use a name from PyMC.{hint}")
+        hint = suggestion(prior.distribution, known)
+        raise ModelError(
+            f"The prior of {name}: PyMC has no distribution {prior.distribution!r}.{hint}"
+        )
     return getattr(pm, prior.distribution)
 
 
@@ -122,8 +128,13 @@ def create(prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...
     """Add the prior to the current PyMC model."""
 
     def arguments_of(prior: Prior) -> dict[str, Any]:
+        # PyMC lets some misspelt arguments pass, which would leave the default in their place.
+        signature = inspect.signature(_distribution(prior, name).dist).parameters.values()
+        accepted = [item.name for item in signature if "VAR_" not in item.kind.name]
         arguments = {}
         for key, value in prior.arguments.items():
+            if key not in accepted:
+                raise ModelError(f"The prior of {name}: {unknown('argument', key, accepted)}")
             if not isinstance(value, Prior):
                 arguments[key] = np.asarray(value)
             elif key == _WRAPPED:

@@ -41,7 +41,9 @@ def _cell(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+    if 1000 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.4g}" if value == round(value, 2) else f"{value:#.4g}"
 
 
 def _image(figure: Figure) -> str:

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc import _compat
 from bayesddc._errors import EstimationError, ModelError, require_count
-from bayesddc._graphs import interpret, joined
+from bayesddc._graphs import interpret, joined, without_c
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import Solve, Solved
 from bayesddc._optimise import climb, curvature, inverse_root
@@ -42,11 +42,11 @@ _STATS = {
 class Sampler:
     """The settings that decide the draws."""
 
-    draws: int
-    tune: int
-    chains: int
-    target_accept: float
-    random_seed: int | None
+    draws: int = 1000
+    tune: int = 400
+    chains: int = 4
+    target_accept: float = 0.8
+    random_seed: int | None = None
 
     def __post_init__(self) -> None:
         seed = secrets.randbits(31) if self.random_seed is None else self.random_seed
@@ -72,7 +72,9 @@ class Density:
         self._x = x = pt.vector("x", dtype="float64", shape=(self.size,))
         self._parts = {
             value: pt.specify_shape(x[start:end].reshape(shape), shape) if shape else x[start]
-            for value, shape, start, end in zip(model.value_vars, shapes, ends, ends[1:], strict=False)
+            for value, shape, start, end in zip(
+                model.value_vars, shapes, ends, ends[1:], strict=False
+            )
         }
         logp = model.logp()
         gradient = joined(pytensor.grad(logp, model.value_vars))
@@ -80,7 +82,10 @@ class Density:
         self._solves = list(dict.fromkeys(n for n in nodes if n and isinstance(n.op, Solve)))
         status = pt.add(np.int64(0), *(Solved(*node.outputs).status for node in self._solves))
         outputs = graph_replace([logp, gradient, status], self._parts)
-        function = pm.pytensorf.compile([x], outputs, mode="NUMBA")
+        # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
+        mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
+        with without_c():
+            function = pm.pytensorf.compile([x], outputs, mode=mode)
         self._compiled = function.vm.jit_fn
         self._compiled.targetoptions["nogil"] = True  # chains are threads
         self._shared = function.get_shared()
@@ -135,7 +140,9 @@ class Density:
             data[variable.name] = (("chain", "draw", *dims), value.copy())
         used = {dim for dims, _ in data.values() for dim in dims}
         coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used}
-        return xr.Dataset(data, {"chain": range(len(draws)), "draw": range(draws.shape[1]), **coords})
+        return xr.Dataset(
+            data, {"chain": range(len(draws)), "draw": range(draws.shape[1]), **coords}
+        )
 
 
 def laplace(density: Density, start: Floats) -> tuple[Floats, Floats]:
@@ -192,7 +199,7 @@ def sample(
                 target_accept=sampler.target_accept,
                 progress_bar=progressbar,
                 save_warmup=False,
-                **_compat.low_rank_adaptation(),
+                **_compat.adaptation_from_draws(),
             )
         except RuntimeError as error:
             raise EstimationError(f"The sampler stopped: {error}") from error
@@ -202,7 +209,10 @@ def sample(
         raise KeyboardInterrupt
     posterior = density.constrained(mode + z @ root.T)
     stats = xr.Dataset(
-        {new: (("chain", "draw"), groups["sample_stats"][old].to_numpy()) for old, new in _STATS.items()},
+        {
+            new: (("chain", "draw"), groups["sample_stats"][old].to_numpy())
+            for old, new in _STATS.items()
+        },
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
     return {"posterior": posterior, "sample_stats": stats}

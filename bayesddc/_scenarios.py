@@ -29,7 +29,9 @@ class Scenario:
         for key in changes:
             if key not in model._parameters and key not in blocks:
                 known = [*model._parameters, *blocks]
-                raise ModelError(f"In scenario {name!r}: {unknown('parameter or state', key, known)}")
+                raise ModelError(
+                    f"In scenario {name!r}: {unknown('parameter or state', key, known)}"
+                )
         self._changes = changes
         self._blocks = {key: blocks[key] for key in changes if key not in model._parameters}
         self._solver: Solver | None = None
@@ -45,7 +47,9 @@ class Scenario:
     def _solve(self, baseline: Policy) -> Policy:
         values: dict[str, Any] = dict(baseline.params)
         for key, i in self._blocks.items():
-            values[key] = to_array(baseline.solver.statement.blocks[i].matrix, baseline.entries[i]).toarray()
+            values[key] = to_array(
+                baseline.solver.statement.blocks[i].matrix, baseline.entries[i]
+            ).toarray()
         before = dict(values)
         for key, change in self._changes.items():
             values[key] = change(np.array(values[key])[()]) if callable(change) else change

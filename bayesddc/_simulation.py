@@ -25,7 +25,9 @@ class Histories:
 
     def to_frame(self, space: Space) -> pd.DataFrame:
         order = np.argsort(self.unit, kind="stable")
-        states = {name: grid[space.part(self.state[order], [name])] for name, grid in space.grids.items()}
+        states = {
+            name: grid[space.part(self.state[order], [name])] for name, grid in space.grids.items()
+        }
         actions = np.array(space.actions, dtype=object)[self.action[order]]
         frame = pd.DataFrame(
             {"unit": self.unit[order], "period": self.period[order], **states, "action": actions}
@@ -57,7 +59,9 @@ def run(
 ) -> Histories:
     """Follow each unit from its `start` state in period `first` until `last`, or until it exits."""
     space, blocks = policy.solver.space, policy.solver.statement.blocks
-    samplers = [_sampler(b.matrix, values) for b, values in zip(blocks, policy.entries, strict=True)]
+    samplers = [
+        _sampler(b.matrix, values) for b, values in zip(blocks, policy.entries, strict=True)
+    ]
     unit, period, state = np.arange(start.size), first, start
     rows = []
     while unit.size:

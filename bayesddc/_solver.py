@@ -80,7 +80,9 @@ class Solver:
                 )
             possible |= available & (value > -np.inf)
         if not possible.all():
-            raise ModelError(f"No action has a finite payoff at {space.describe(int(possible.argmin()))}.")
+            raise ModelError(
+                f"No action has a finite payoff at {space.describe(int(possible.argmin()))}."
+            )
         raise EstimationError(
             "The Bellman equation did not converge at these parameters. Check the payoffs for "
             "extreme values, or lower beta."
@@ -128,7 +130,9 @@ class Policy:
             source.reshape(self.solved.relative.shape), np.zeros(self.solved.continuation.shape),
         )  # fmt: skip
         if not converged:
-            raise EstimationError("The long-run distribution was not found: the chain mixes too slowly.")
+            raise EstimationError(
+                "The long-run distribution was not found: the chain mixes too slowly."
+            )
         visits = np.maximum(source if ends else source + start, 0)
         return visits / visits.sum()
 

@@ -164,7 +164,9 @@ class Space:
             index, found = nearest(grid, given)
             if not found.all():
                 value = np.asarray(given)[~found].flat[0]
-                raise ModelError(f"In {what}: {name} = {value} is not on its grid, {self.range_of(name)}.")
+                raise ModelError(
+                    f"In {what}: {name} = {value} is not on its grid, {self.range_of(name)}."
+                )
             flat = flat * grid.size + index
         return flat
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -123,7 +124,9 @@ class Statement:
             n_blocks += 1
         table = space.table if n_variables == space.span else space.table_over(n_variables)
         factors = [block.matrix for block in self.blocks]
-        return make_problem(self.payoffs, factors, table, n_blocks, self.variables["beta"], axes=axes)
+        # Far out in its tail, a sampled discount factor rounds to one.
+        beta = pt.minimum(self.variables["beta"], np.nextafter(1.0, 0.0))
+        return make_problem(self.payoffs, factors, table, n_blocks, beta, axes=axes)
 
     def only_in(self, actions: list[str]) -> list[str]:
         """The parameters that enter the payoffs of these actions, and nothing else."""

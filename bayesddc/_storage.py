@@ -27,7 +27,11 @@ def _encode(data: pd.DataFrame) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     frame = data.reset_index(allow_duplicates=True) if _has_own_index(data) else data
     variables, columns = {}, []
     for i, (name, series) in enumerate(frame.items()):
-        column = {"name": name, "dtype": str(series.dtype), "index": i < frame.shape[1] - data.shape[1]}
+        column = {
+            "name": name,
+            "dtype": str(series.dtype),
+            "index": i < frame.shape[1] - data.shape[1],
+        }
         if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
             values = series.to_numpy()
         elif isinstance(series.dtype, pd.CategoricalDtype):
@@ -61,11 +65,19 @@ def _decode(stored: xr.Dataset, columns: list[dict[str, Any]]) -> pd.DataFrame:
             values = pd.Series([*column["levels"], None], dtype=object).to_numpy()[values]
             values = pd.Series(values, dtype=object)
             # Before pandas 3, "str" is no dtype and would turn missing values into text.
-            values = values.infer_objects() if column["dtype"] == "str" else values.astype(column["dtype"])
+            values = (
+                values.infer_objects()
+                if column["dtype"] == "str"
+                else values.astype(column["dtype"])
+            )
         series.append(pd.Series(values, name=column["name"], dtype=values.dtype))
     n_index = sum(column["index"] for column in columns)
     data = pd.concat(series[n_index:], axis=1)
-    return data.set_index(series[:n_index]).rename_axis([c["name"] for c in columns[:n_index]]) if n_index else data
+    return (
+        data.set_index(series[:n_index]).rename_axis([c["name"] for c in columns[:n_index]])
+        if n_index
+        else data
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -89,7 +101,9 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
         "info": fit._info,
         "columns": columns,
     }
-    root = xr.Dataset(attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header, default=_plain)})
+    root = xr.Dataset(
+        attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header, default=_plain)}
+    )
     tree = xr.DataTree.from_dict({"/": root, **fit._groups, "data": data})
     with writing(path, overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")

@@ -1,5 +1,5 @@
 """The ready-made models, one folder for each paper. Each uses only what `bayesddc` exports."""
 
-from bayesddc_models.rust1987 import BusEngine
+from .rust1987 import BusEngine
 
 __all__ = ["BusEngine"]

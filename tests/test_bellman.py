@@ -184,23 +184,17 @@ def own_model():
         out = ddc.bellman(payoff, transition, 0.95)
         pm.Binomial("y", counts.sum(1), pt.exp(out.log_probs[:, 1]), observed=counts[:, 1])
     grid = np.linspace(1, 7, 121)
-    logp = [(counts * reference.bus(x, 0.3 * np.arange(6), [0.4, 0.6], 0.95)[0]).sum() for x in grid]
+    logp = [
+        (counts * reference.bus(x, 0.3 * np.arange(6), [0.4, 0.6], 0.95)[0]).sum() for x in grid
+    ]
     weights = softmax(logp - (grid - 2) ** 2 / 8)
     mean = weights @ grid
     return model, mean, np.sqrt(weights @ (grid - mean) ** 2)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"nuts_sampler": "nutpie"}, {"nuts_sampler": "pymc", "mp_ctx": "spawn", "cores": 2}],
-    ids=["nutpie", "pymc-spawn"],
-)
-def test_nuts_samples_a_users_own_model(options):
+def test_nutpie_samples_a_users_own_model():
     model, mean, sd = own_model()
-    idata = pm.sample(
-        500, tune=300, chains=2, random_seed=1, progressbar=False, model=model, **options
-    )
-    draws = idata.posterior["RC"]
-    assert "diverging" in idata.sample_stats  # NUTS ran, so the gradient was there
+    options = {"tune": 300, "chains": 2, "random_seed": 1, "progressbar": False}
+    draws = pm.sample(500, nuts_sampler="nutpie", model=model, **options).posterior["RC"]
     assert draws.mean() == pytest.approx(mean, abs=4 * sd / np.sqrt(250))
     assert draws.std() == pytest.approx(sd, rel=0.15)

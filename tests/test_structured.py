@@ -40,7 +40,9 @@ KINDS = st.sampled_from(["ageing", "banded", "random", "fixed", "full"])
     method=st.sampled_from(["auto", "sparse", "sweep"]),
     seed=st.integers(0, 10**6),
 )
-def test_structured_solvers_agree_with_the_dense_one(axes, span, n_actions, ends, beta, method, seed):
+def test_structured_solvers_agree_with_the_dense_one(
+    axes, span, n_actions, ends, beta, method, seed
+):
     rng = np.random.default_rng(seed)
     if ends == "horizon":
         axes, span = [("ageing", axes[0][1]), *axes[1:]], 1
@@ -140,7 +142,9 @@ def test_the_method_follows_the_structure():
 def test_a_pattern_that_fills_in_falls_back_on_gmres():
     rng = np.random.default_rng(3)
     n = 3000
-    matrix = sparse.csr_array((np.full(4 * n, 0.25), (np.arange(n).repeat(4), rng.integers(n, size=4 * n))))
+    matrix = sparse.csr_array(
+        (np.full(4 * n, 0.25), (np.arange(n).repeat(4), rng.integers(n, size=4 * n)))
+    )
     table, payoff = rng.integers(n, size=(n, 2)), rng.normal(size=(n, 2))
     out = ddc.bellman(payoff, ddc.Transition([matrix], table), 0.9999)
     assert out.method == "sweep"

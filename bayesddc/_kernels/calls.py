@@ -51,7 +51,9 @@ def solve_call(method: str, bind: Bind) -> Callable[..., Any]:
         if status == SOLVED:
             status, value, level, continuation, probs = solver((*problem, start.ravel()))
             if status == SOLVED:
-                log_probs = log_probabilities((problem[0], states.ravel(), problem[1], continuation))
+                log_probs = log_probabilities(
+                    (problem[0], states.ravel(), problem[1], continuation)
+                )
                 return log_probs, value, np.asarray(level), continuation, probs, np.asarray(status)
         return (*failed((problem[0], states.size)), np.asarray(status))
 
@@ -95,6 +97,11 @@ def gradient_call(method: str, bind: Bind) -> Callable[..., Any]:
                 on_beta += on_level.item() * level.item() / (1.0 - b)
                 return on_payoff, on_weights, on_factors, np.asarray(on_beta)
         nan = np.nan
-        return np.full(payoff.size, nan), np.full(w.size, nan), np.full(f.size, nan), np.asarray(nan)
+        return (
+            np.full(payoff.size, nan),
+            np.full(w.size, nan),
+            np.full(f.size, nan),
+            np.asarray(nan),
+        )
 
     return differentiate

@@ -30,7 +30,10 @@ def _extend(basis: Floats, triangle: Floats, rotations: Floats, target: Floats, 
             new[i] /= length
     for i in range(j):
         c, s = rotations[i, 0], rotations[i, 1]
-        column[i], column[i + 1] = c * column[i] + s * column[i + 1], c * column[i + 1] - s * column[i]
+        column[i], column[i + 1] = (
+            c * column[i] + s * column[i + 1],
+            c * column[i + 1] - s * column[i],
+        )
     radius = np.hypot(column[j], length)
     c, s = column[j] / radius, length / radius
     rotations[j, 0], rotations[j, 1] = c, s

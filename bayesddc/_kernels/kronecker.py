@@ -41,7 +41,7 @@ def mix(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -
     """Multiply the block in work[0] by the factors, and write it to those rows of `target`."""
     factor_sizes = section(plan, at.FACTOR_SIZES)
     n_x = target.shape[1]
-    size, end = rows.size * n_x, factors.size
+    size, end = rows.size * n_x, np.int64(factors.size)
     for stage in range(factor_sizes.size):
         n = np.int64(factor_sizes[factor_sizes.size - 1 - stage])
         matrix = factors[end - n * n : end].reshape(n, n)
@@ -77,7 +77,7 @@ def mix_and_differentiate(
             for x in range(n_x):
                 back[0, np.uint64(x * rows.size + i)] = on_mixed[first + i, x]
         mix(plan, matrices, work, rows, mixed)
-        offset = 0
+        offset = np.int64(0)
         for k in range(factor_sizes.size):
             n = np.int64(factor_sizes[k])
             incoming = back[k, :size].reshape(n, size // n)

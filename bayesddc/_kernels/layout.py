@@ -66,4 +66,9 @@ def section(plan: Ints, name: int) -> Ints:
 @inner
 def sizes(plan: Ints) -> tuple[np.int64, np.int64, np.int64, np.int64]:
     at = np.int64(plan[SIZES])
-    return np.int64(plan[at]), np.int64(plan[at + 1]), np.int64(plan[at + 2]), np.int64(plan[at + 3])
+    return (
+        np.int64(plan[at]),
+        np.int64(plan[at + 1]),
+        np.int64(plan[at + 2]),
+        np.int64(plan[at + 3]),
+    )

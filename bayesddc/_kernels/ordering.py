@@ -142,7 +142,9 @@ class Graph:
         shared = np.bincount(self._choices[1], minlength=self.n_post) > self.following.shape[1]
         last_input = np.maximum.reduceat(self.rank[self.column], self.start[:-1])
         post_rank = np.where(shared, last_input, self._first_use(self.rank))
-        position = np.argsort(np.argsort(np.append(2 * self.rank + 1, 2 * post_rank), kind="stable"))
+        position = np.argsort(
+            np.argsort(np.append(2 * self.rank + 1, 2 * post_rank), kind="stable")
+        )
 
         tail, head = (position[nodes] for nodes in self._edges)
         edges = sparse.csr_array((np.ones(tail.size, bool), (tail, head)), shape=(n, n))

@@ -29,14 +29,28 @@ class _File(NamedTuple):
 
 
 FILES = {
-    1: _File("g870.asc", 36, 15, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"),
+    1: _File(
+        "g870.asc", 36, 15, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"
+    ),
     2: _File("rt50.asc", 60, 4, "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a"),
-    3: _File("t8h203.asc", 81, 48, "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684"),
-    4: _File("a530875.asc", 128, 37, "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab"),
-    5: _File("a530874.asc", 137, 12, "31f6236e6473129d1fad7182147c1af4f97addba357c3ad4e841d462ddec66a0"),
-    6: _File("a452374.asc", 137, 10, "3d847a8584abd55c5b87924022b8c4546beb0003f8a5427d620224e00aa7f363"),
-    7: _File("a530872.asc", 137, 18, "495f9bb33affe2b946de52732e1397b40c9bd4e76afa1d9c8bda44379d12f697"),
-    8: _File("a452372.asc", 137, 18, "e851cf2f31f35f13566dfd84f2b6f1f6e848c5b14f5a3a0d35edd3242ab46e05"),
+    3: _File(
+        "t8h203.asc", 81, 48, "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684"
+    ),
+    4: _File(
+        "a530875.asc", 128, 37, "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab"
+    ),
+    5: _File(
+        "a530874.asc", 137, 12, "31f6236e6473129d1fad7182147c1af4f97addba357c3ad4e841d462ddec66a0"
+    ),
+    6: _File(
+        "a452374.asc", 137, 10, "3d847a8584abd55c5b87924022b8c4546beb0003f8a5427d620224e00aa7f363"
+    ),
+    7: _File(
+        "a530872.asc", 137, 18, "495f9bb33affe2b946de52732e1397b40c9bd4e76afa1d9c8bda44379d12f697"
+    ),
+    8: _File(
+        "a452372.asc", 137, 18, "e851cf2f31f35f13566dfd84f2b6f1f6e848c5b14f5a3a0d35edd3242ab46e05"
+    ),
 }
 
 

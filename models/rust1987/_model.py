@@ -14,11 +14,16 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 import bayesddc as ddc
-from bayesddc_models.rust1987._madison import mileage_state, read_madison
+
+from ._madison import mileage_state, read_madison
 
 POWERS = {"quadratic": ["linear", "quadratic"], "cubic": ["linear", "quadratic", "cubic"]}
 COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
 INCREMENTS = ("multinomial", "exponential")
+FALLS = (
+    "the mileage falls, but the month before has no replacement. Put 'replace' on the last row of "
+    "the old engine."
+)
 
 Values = Mapping[str, Any]
 
@@ -66,9 +71,13 @@ class BusEngine(ddc.Model):
             if value not in known:
                 raise ddc.ModelError(f"Unknown {kind} {value!r}. Use one of: {', '.join(known)}.")
         if not isinstance(self.n_states, int) or self.n_states < 3:
-            raise ddc.ModelError(f"n_states must be a whole number from 3 up, not {self.n_states!r}.")
+            raise ddc.ModelError(
+                f"n_states must be a whole number from 3 up, not {self.n_states!r}."
+            )
         if not isinstance(self.bin_size, Real) or not 0 < self.bin_size < np.inf:
-            raise ddc.ModelError(f"bin_size must be a positive number of miles, not {self.bin_size!r}.")
+            raise ddc.ModelError(
+                f"bin_size must be a positive number of miles, not {self.bin_size!r}."
+            )
         if self.max_increment is not None and (
             not isinstance(self.max_increment, int) or self.max_increment < 1
         ):
@@ -77,7 +86,9 @@ class BusEngine(ddc.Model):
             )
 
     def states(self) -> Values:
-        return {"mileage": ddc.Grid(start=self.bin_size / 2, step=self.bin_size, size=self.n_states)}
+        return {
+            "mileage": ddc.Grid(start=self.bin_size / 2, step=self.bin_size, size=self.n_states)
+        }
 
     def actions(self, s: Values) -> dict[str, ddc.Action]:
         return {"keep": ddc.Action(), "replace": ddc.Action(sets={"mileage": self.bin_size / 2})}
@@ -88,14 +99,18 @@ class BusEngine(ddc.Model):
         scale = round(10 + 240 * impatience) * (10 if self.cost in (*POWERS, "hyperbolic") else 1)
         powers = {"power": POWERS[self.cost]} if self.cost in POWERS else {}
         parameters = {
-            "RC": ddc.Parameter(ddc.Prior("Normal", mu=10, sigma=10), description="replacement cost"),
+            "RC": ddc.Parameter(
+                ddc.Prior("Normal", mu=10, sigma=10), description="replacement cost"
+            ),
             "theta": ddc.Parameter(
-                ddc.Prior("Normal", mu=0, sigma=scale), coords=powers, description="maintenance cost"
+                ddc.Prior("Normal", mu=0, sigma=scale),
+                coords=powers,
+                description="maintenance cost",
             ),
         }
         if self.cost == "nonparametric":
             parameters["roughness"] = ddc.Parameter(
-                ddc.Prior("HalfNormal", sigma=scale),
+                ddc.Prior("LogNormal", mu=round(np.log(0.7 * scale), 1), sigma=0.35),
                 "positive",
                 description="how far the cost's slope drifts over the grid",
             )
@@ -147,6 +162,28 @@ class BusEngine(ddc.Model):
         rises = pt.concatenate([1 - beyond[:1], -pt.expm1(-rate) * beyond[:-1], beyond[-1:]])
         return {"mileage": ddc.Increments(rises, observed="increment")}
 
+    def likelihood(self, p: Values, panel: ddc.Panel) -> list[str]:
+        """The paper's exponential density, where the data has miles and not just their bins."""
+        if self.increments != "exponential" or "mileage" not in panel:
+            return []
+        mileage = panel.numbers("mileage")
+        if np.allclose(mileage, self.observe(panel)["mileage"]):
+            return []
+        import pymc as pm
+
+        miles = mileage - np.where(self._after_replacement(panel), 0, panel.previous(mileage))
+        panel.require(~panel.follows | (miles >= 0), FALLS)
+        observed = pm.Data("monthly_miles_data", miles[panel.follows])
+        pm.Exponential("monthly_miles", scale=p["mean_miles"], observed=observed)
+        return ["mileage"]
+
+    def sampler_defaults(self) -> Values:
+        # Where costs can fall with mileage, replacement stops abruptly, and with beta estimated
+        # the posterior is a curved ridge. Both need small steps.
+        if self.cost in (*POWERS, "nonparametric") or isinstance(self.beta, ddc.Prior):
+            return {"target_accept": 0.99, "tune": 800}
+        return {}
+
     def derived(self, p: Values) -> Values:
         if self.cost != "nonparametric":
             return {}
@@ -166,21 +203,22 @@ class BusEngine(ddc.Model):
         panel.require(values >= 0, lambda i: f"{name} is negative ({values[i]:,.0f}).")
         panel.require(
             state < self.n_states,
-            lambda i: f"{name} {values[i]:,.0f} is beyond the grid of {self.n_states} states of "
-            f"{self.bin_size:,.6g} miles. Set n_states to {state.max() + 1} or more.",
+            lambda i: (
+                f"{name} {values[i]:,.0f} is beyond the grid of {self.n_states} states of "
+                f"{self.bin_size:,.6g} miles. Set n_states to {state.max() + 1} or more."
+            ),
         )
         return state
+
+    def _after_replacement(self, panel: ddc.Panel) -> NDArray[np.bool_]:
+        return panel.previous(panel.actions(("keep", "replace")) == 1)
 
     def _rises(self, panel: ddc.Panel) -> NDArray[np.float64]:
         """The rise in the state that led to each row, or NaN if it is not known."""
         state = self._states(panel)
-        was_new = panel.previous(panel.actions(("keep", "replace")) == 1)
+        was_new = self._after_replacement(panel)
         rise = np.where(panel.follows, state - np.where(was_new, 0, panel.previous(state)), np.nan)
-        panel.require(
-            ~(rise < 0),
-            "the mileage falls, but the month before has no replacement. Put 'replace' on the "
-            "last row of the old engine.",
-        )
+        panel.require(~(rise < 0), FALLS)
         if "increment" not in panel:
             return rise
         given = panel.numbers("increment", missing=True)
@@ -208,13 +246,15 @@ class BusEngine(ddc.Model):
         width = self._stated_width() or int(np.clip(rises.max(), 1, self.n_states - 1)) + 1
         panel.require(
             rises < width,
-            lambda i: f"the state rises by {rises[i]:g}, but p covers rises up to {width - 1}. "
-            "Check the mileage, or lengthen p with max_increment.",
+            lambda i: (
+                f"the state rises by {rises[i]:g}, but p covers rises up to {width - 1}. "
+                "Check the mileage, or lengthen p with max_increment."
+            ),
         )
         return {"max_increment": width - 1}
 
     def settings_from_params(self, params: Values) -> Values:
-        if self.increments == "multinomial" and np.ndim(params.get("p")) == 1:
+        if self.increments == "multinomial" and np.ndim(params.get("p", 0)) == 1:
             priors = {name: prior for name, prior in self.priors.items() if name != "p"}
             return {"max_increment": len(params["p"]) - 1, "priors": priors}
         return {}
@@ -226,7 +266,11 @@ class BusEngine(ddc.Model):
         return super().read(*paths)
 
     def results(self, fit: ddc.Fit) -> Values:
-        rc = fit.idata.posterior["RC"].mean().item() if "RC" in fit.idata.posterior else self.priors["RC"]
+        rc = (
+            fit.idata.posterior["RC"].mean().item()
+            if "RC" in fit.idata.posterior
+            else self.priors["RC"]
+        )
         prices = np.round(rc * np.linspace(0.2, 1.4, 13), 2)
         return {
             "Long-run demand for engines": fit.demand_curve("RC", prices, actions="replace"),

@@ -1,0 +1,247 @@
+"""The bus model and the model base, on simulated data."""
+
+import dataclasses
+import pickle
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from scipy import stats
+
+import bayesddc as ddc
+from bayesddc._graphs import interpret
+from bayesddc_models import BusEngine
+
+PARAMS = {"RC": 4.0, "theta": 30.0, "p": [0.3, 0.4, 0.2, 0.1]}
+
+
+def test_the_solution_matches_the_reference():
+    solution = BusEngine(n_states=20).solve(PARAMS)
+    log_probs, value = reference.bus(4, 0.03 * np.arange(20), PARAMS["p"], 0.9999)
+    assert solution.choice_probabilities.dims == ("mileage", "action")
+    np.testing.assert_allclose(solution.choice_probabilities, np.exp(log_probs), atol=1e-10)
+    np.testing.assert_allclose(solution.value, value, rtol=1e-9)
+    chain = np.einsum("sa,ast->st", np.exp(log_probs), reference.bus_transition(PARAMS["p"], 20))
+    stationary = np.linalg.matrix_power(chain, 4096)[0]
+    np.testing.assert_allclose(solution.long_run_distribution, stationary, atol=1e-8)
+    np.testing.assert_allclose(solution.long_run_rates, stationary @ np.exp(log_probs), atol=1e-8)
+
+
+def test_the_likelihood_is_the_sum_over_rows_with_gaps_and_the_top_state():
+    model = BusEngine(n_states=8, beta=0.95)
+    data = model.simulate(PARAMS, n_units=20, n_periods=30, random_seed=1)
+    data = data.sample(frac=0.9, random_state=1)
+    estimate = model.mle(data)
+    found = estimate.params
+    log_probs, _ = reference.bus(
+        found["RC"], found["theta"] * np.arange(8) / 1000, found["p"], 0.95
+    )
+    transition = reference.bus_transition(found["p"], 8)
+    rows = {
+        (r.unit, r.period): (int(r.mileage // 5000), int(r.action == "replace"))
+        for r in data.itertuples()
+    }
+    assert max(rows.values())[0] == 7
+    moves = [(rows[unit, t - 1], now) for (unit, t), now in rows.items() if (unit, t - 1) in rows]
+    assert estimate.choice_loglik == pytest.approx(sum(log_probs[row] for row in rows.values()))
+    assert estimate.transition_loglik == pytest.approx(
+        sum(np.log(transition[action, state, now[0]]) for (state, action), now in moves)
+    )
+
+
+def test_exponential_increments_match_binned_exponential_mileage():
+    rng = np.random.default_rng(1)
+    miles = rng.uniform(0, 5000, 400_000) + rng.exponential(3500, 400_000)
+    p = np.bincount((miles // 5000).astype(int), minlength=30) / miles.size
+    exponential = BusEngine(n_states=30, increments="exponential")
+    solved = exponential.solve({"RC": 4, "theta": 30, "mean_miles": 3500})
+    binned = BusEngine(n_states=30).solve({"RC": 4, "theta": 30, "p": p})
+    np.testing.assert_allclose(solved.long_run_rates, binned.long_run_rates, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "truth"),
+    [
+        ({}, {"RC": 6, "theta": 8, "p": [0.2, 0.3, 0.3, 0.1, 0.1]}),
+        ({"increments": "exponential", "n_states": 40}, {"RC": 6, "theta": 8, "mean_miles": 4000}),
+        (
+            {"beta": ddc.Prior("Beta", alpha=8, beta=2), "n_states": 30},
+            {"RC": 5, "theta": 40, "p": [0.4, 0.6], "beta": 0.9},
+        ),
+    ],
+)
+def test_maximum_likelihood_recovers_simulated_values(settings, truth):
+    model = BusEngine(**settings)
+    estimate = model.mle(model.simulate(truth, n_units=1000, n_periods=200, random_seed=1))
+    for name, value in truth.items():
+        assert np.all(abs(estimate.params[name] - np.array(value)) < 4 * estimate.se[name])
+        assert np.all(estimate.se[name] < 0.2 * np.array(value))
+
+
+def test_the_nonparametric_cost_nests_the_linear_one_and_has_no_mle(bus):
+    model = BusEngine(cost="nonparametric")
+    flat = model.solve({**bus.truth, "roughness": 5, "bends": 0}).choice_probabilities
+    np.testing.assert_allclose(flat, bus.model.solve(bus.truth).choice_probabilities, atol=1e-12)
+    bent = model.solve({**bus.truth, "roughness": 5, "bends": np.eye(88)[9]}).choice_probabilities
+    cost = 0.001 * (2.63 * np.arange(90) + 5 * np.maximum(np.arange(90) - 10, 0) / np.sqrt(90))
+    np.testing.assert_allclose(
+        np.log(bent), reference.bus(9.75, cost, bus.truth["p"], 0.9999)[0], atol=1e-8
+    )
+    small = BusEngine(cost="nonparametric", n_states=5)
+    data = BusEngine(n_states=5).simulate({**PARAMS, "RC": 2, "p": [0.5, 0.5]}, random_seed=1)
+    with pytest.raises(ddc.EstimationError, match="No finite, unique"):
+        small.mle(data)
+
+
+def test_perfect_separation_has_no_estimate():
+    state = np.tile([0, 1, 2, 3], 30)
+    data = pd.DataFrame({"unit": 1, "period": range(120), "state": state, "action": state == 3})
+    with pytest.raises(ddc.EstimationError, match=r"No finite.*RC"):
+        BusEngine(beta=0).mle(data)
+
+
+def test_an_increment_that_never_occurs_has_no_standard_error(bus):
+    with pytest.warns(ddc.FitWarning, match=r"edge of its range.*p\[3\]"):
+        estimate = BusEngine(max_increment=3).mle(bus.data)
+    plain = bus.model.mle(bus.data)
+    assert np.isnan(estimate.se["p"]).tolist() == [False, False, False, True]
+    assert estimate.params["RC"] == pytest.approx(plain.params["RC"], abs=1e-5)
+    assert estimate.se["RC"] == pytest.approx(plain.se["RC"], rel=1e-4)
+
+
+def test_states_codes_and_row_order_do_not_matter(bus):
+    data = bus.data
+    other = pd.DataFrame(
+        {
+            "unit": "bus " + data["unit"].astype(str),
+            "period": data["period"] + 1980.0,
+            "state": data["mileage"] // 5000,
+            "action": (data["action"] == "replace").astype(int),
+        }
+    ).sample(frac=1, random_state=1)
+    pd.testing.assert_frame_equal(bus.model.mle(other).summary(), bus.model.mle(data).summary())
+
+
+def test_a_seed_fixes_the_simulation(bus):
+    pd.testing.assert_frame_equal(BusEngine.example(random_seed=1).data, bus.data)
+    assert not BusEngine.example(random_seed=2).data.equals(bus.data)
+
+
+def test_models_are_immutable_values():
+    priors = {"RC": 9}
+    model = BusEngine(priors=priors, groups=[4])
+    priors["RC"] = 1
+    assert model.priors["RC"] == 9
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        model.beta = 0.5
+    assert pickle.loads(pickle.dumps(model)) == model != model.replace(beta=0)
+
+
+def test_a_default_without_an_annotation_still_counts():
+    class Myopic(BusEngine):
+        beta = 0
+
+    assert Myopic().beta == 0
+
+
+def test_every_kind_of_prior_gives_the_same_density(bus):
+    import preliz
+
+    extras = SimpleNamespace(distribution="Gamma", parameters={"mu": 9, "sigma": 3}, transform=None)
+
+    def log_density(prior):
+        built = BusEngine(priors={"RC": prior}).build(bus.data)
+        value = built.rvs_to_values[built["RC"]]
+        return interpret([value], [built.logp([built["RC"]], jacobian=False)])(np.log(7.0))[0]
+
+    for prior in (ddc.Prior("Gamma", alpha=9, beta=1), preliz.Gamma(mu=9, sigma=3), extras):
+        assert log_density(prior) == pytest.approx(stats.gamma(9).logpdf(7))
+    truncated = preliz.Truncated(preliz.Normal(0, 5), lower=0)
+    assert log_density(truncated) == pytest.approx(stats.halfnorm(0, 5).logpdf(7))
+
+
+def test_a_number_fixes_a_parameter(bus):
+    model = BusEngine(priors={"theta": 2.5, "p": [0.35, 0.64, 0.01]})
+    assert [rv.name for rv in model.build(bus.data).free_RVs] == ["RC"]
+    assert list(model.mle(bus.data).params) == ["RC"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"cost": "cubical"}, "Unknown cost form 'cubical'"),
+        ({"increments": "gamma"}, "increments 'gamma'"),
+        ({"beta": 1}, r"beta must be in \[0, 1\)"),
+        ({"beta": -0.5}, r"beta must be in \[0, 1\)"),
+        ({"beta": "high"}, "Cannot use 'high' for beta"),
+        ({"beta": ddc.Prior("Normal", mu=0.9, sigma=0.1)}, "beta must be in.*allows other values"),
+        ({"n_states": 1}, "n_states"),
+        ({"bin_size": 0}, "bin_size"),
+        ({"priors": {"rc": 10}}, "Unknown parameter 'rc'"),
+        ({"priors": {"p": [0.5, 0.4]}}, "p must be probabilities that sum to one.*sum 0.9"),
+        ({"priors": {"RC": ddc.Prior("Nromal")}}, "'Nromal'.*Did you mean 'Normal'"),
+        ({"priors": {"RC": ddc.Prior("Normal", mu=0, sigma=-1)}}, "RC.*invalid arguments"),
+        ({"priors": {"RC": ddc.Prior("Normal", mean=0)}}, "RC: Unknown argument 'mean'"),
+        ({"priors": {"RC": ddc.Prior("Poisson", mu=3)}}, "must be continuous"),
+    ],
+)
+def test_bad_settings_are_named(settings, message):
+    with pytest.raises(ddc.ModelError, match=message):
+        BusEngine(**settings)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({**PARAMS, "cost": 1}, "Unknown parameter 'cost'"),
+        ({"RC": 1, "p": [0.5, 0.5]}, "No value was given for theta"),
+        ({**PARAMS, "RC": np.nan}, "RC must be a finite number, but it is NaN"),
+        ({**PARAMS, "p": [0.5, 0.6]}, "sum to one"),
+        ({**PARAMS, "beta": 1.5}, r"beta must be in \[0, 1\)"),
+        ({**PARAMS, "theta": [1, 2]}, "theta must have shape"),
+    ],
+)
+def test_bad_parameter_values_are_named(params, message):
+    with pytest.raises(ddc.ModelError, match=message):
+        BusEngine().solve(params)
+
+
+def test_a_grid_too_large_for_memory_is_refused_before_it_is_made():
+    with pytest.raises(ddc.ModelError, match=r"10,000,000,000 states.*limit is 4 GB"):
+        BusEngine(n_states=10**10).solve(PARAMS)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("action", "scrap", "Bus 0, month 5: Unknown action 'scrap'. Use one of: keep, replace"),
+        ("action", 2, "Unknown action 2"),
+        ("action", None, "Bus 0, month 5: action is missing"),
+        ("mileage", np.nan, "Bus 0, month 5: mileage is missing"),
+        ("mileage", "n/a", "mileage is 'n/a', not a number"),
+        ("mileage", -3, "mileage is negative"),
+        ("mileage", 460_000, "beyond the grid.*n_states to 92"),
+        ("mileage", 400_000, "Bus 0, month 6: the mileage falls"),
+        ("period", 4, "Bus 0, month 4: there is more than one row"),
+        ("period", 4.5, "Row 6 of the data: period is 4.5"),
+        ("unit", None, "Row 6 of the data: the unit is missing"),
+    ],
+)
+def test_bad_rows_are_named(bus, column, value, message):
+    data = bus.data.astype({column: object})
+    data.loc[5, column] = value
+    with pytest.raises(ddc.DataError, match=message):
+        bus.model.check(data)
+
+
+def test_bad_tables_are_named(bus):
+    with pytest.raises(ddc.DataError, match="no column 'mileage'"):
+        bus.model.check(bus.data.drop(columns="mileage"))
+    with pytest.raises(ddc.DataError, match="no rows"):
+        bus.model.check(bus.data[:0])
+    with pytest.raises(ddc.DataError, match="p covers rises up to 1"):
+        BusEngine(max_increment=1).check(bus.data)
+    with pytest.raises(ddc.EstimationError, match="probability zero"):
+        BusEngine(priors={"p": [0.5, 0.5, 0]}).mle(bus.data)
