@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections import Counter
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
@@ -66,13 +65,13 @@ def fit(
     if not np.isfinite(density(start)[0]):
         model._solver.solve(central_values(model._parameters))  # names the cause, if it is there
         raise EstimationError(IMPOSSIBLE)
-    groups = sample(density, start, sampler, cores, progressbar)
-    found = problems(groups, Counter(density.failures), observations)
+    groups, failures = sample(density, start, sampler, cores, progressbar)
+    found = problems(groups, failures, observations)
     info = {
         **dataclasses.asdict(sampler),
         "transitions": transitions,
         "simulated": bool(data.attrs.get("simulated")),
-        "failed_solves": len(density.failures),
+        "failed_solves": sum(failures.values()),
         "warnings": found,
         "versions": {package: version(package) for package in _PACKAGES},
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import secrets
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from threadpoolctl import threadpool_limits
@@ -22,6 +22,7 @@ from bayesddc import _compat
 from bayesddc._errors import EstimationError, ModelError, require_count
 from bayesddc._graphs import interpret, joined, without_c
 from bayesddc._kernels.jit import Floats
+from bayesddc._native import for_nutpie
 from bayesddc._ops import Solve, Solved
 from bayesddc._optimise import climb, curvature, inverse_root
 
@@ -60,8 +61,7 @@ class Sampler:
 class Density:
     """A model's log density and gradient, as a function of one unconstrained vector.
 
-    nutpie could compile the model itself, but it would optimise all of it again in each
-    process. This function comes whole from PyTensor's cache, for any data of the same model.
+    Once compiled it comes whole from PyTensor's cache, for any data of the same model.
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -86,19 +86,15 @@ class Density:
         mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
         with without_c():
             function = pm.pytensorf.compile([x], outputs, mode=mode)
-        self._compiled = function.vm.jit_fn
-        self._compiled.targetoptions["nogil"] = True  # chains are threads
+        self.compiled = function.vm.jit_fn
         self._shared = function.get_shared()
         self._bind()
-        self.failures: list[int] = []
 
     def _bind(self) -> None:
-        self._data = [variable.get_value(borrow=True) for variable in self._shared]
+        self.data = [np.array(variable.get_value(), order="C") for variable in self._shared]
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        logp, gradient, status = self._compiled(x, *self._data)
-        if status:
-            self.failures.append(int(status))
+        logp, gradient, _ = self.compiled(np.array(x), *self.data)
         return float(logp), gradient
 
     def _evaluator(self, outputs: list[Any]) -> Any:
@@ -153,44 +149,28 @@ def laplace(density: Density, start: Floats) -> tuple[Floats, Floats]:
     return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(mode.size)
 
 
-def _whitened(density: Density, mode: Floats, root: Floats) -> Any:
-    """The density for nutpie, in coordinates where the posterior is near a standard normal."""
-
-    def logp(z: Floats) -> tuple[float, Floats]:
-        value, gradient = density(mode + root.dot(z))
-        return value, gradient.dot(root)
-
-    def initial_point(seed: int) -> Floats:
-        # A wild start can strand a chain, so it is drawn in until the density is plausible.
-        z = np.random.default_rng(seed).normal(0, START_SPREAD, mode.size)
-        peak = density(mode)[0]
-        while not logp(z)[0] >= peak - 10 - START_SPREAD**2 * mode.size:
-            z /= 2
-        return z
-
-    return from_pyfunc(
-        mode.size,
-        lambda: logp,
-        lambda *seeds: lambda z: {"z": z.copy()},
-        [np.dtype("float64")],
-        [(mode.size,)],
-        ["z"],
-        make_initial_point_fn=initial_point,
-    )
+def _initial_point(density: Density, mode: Floats, root: Floats, seed: int) -> Floats:
+    # A wild start can strand a chain, so it is drawn in until the density is plausible.
+    z = np.random.default_rng(seed).normal(0, START_SPREAD, mode.size)
+    floor = density(mode)[0] - 10 - START_SPREAD**2 * mode.size
+    while not density(mode + root @ z)[0] >= floor:
+        z /= 2
+    return z
 
 
 def sample(
     density: Density, start: Floats, sampler: Sampler, cores: int | None, progressbar: bool
-) -> dict[str, xr.Dataset]:
-    """The groups "posterior" and "sample_stats"."""
+) -> tuple[dict[str, xr.Dataset], dict[int, int]]:
+    """The groups "posterior" and "sample_stats", and the count of failed solves by status."""
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
         mode, root = laplace(density, start)
-        density.failures.clear()
+        start_at = partial(_initial_point, density, mode, root)
+        whitened, failures = for_nutpie(density.compiled, density.data, mode, root, start_at)
         try:
             trace = nutpie.sample(
-                _whitened(density, mode, root),
+                whitened,
                 draws=sampler.draws,
                 tune=sampler.tune,
                 chains=sampler.chains,
@@ -215,4 +195,5 @@ def sample(
         },
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
-    return {"posterior": posterior, "sample_stats": stats}
+    failed = {status: int(n) for status, n in enumerate(failures) if n}
+    return {"posterior": posterior, "sample_stats": stats}, failed

@@ -50,6 +50,22 @@ def reduction(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **options)(function)
 
 
+def call_compiled(
+    context: Any, builder: Any, callee: Any, signature: Any, packed: Any, packed_type: Any
+) -> Any:
+    """Emit a call to `callee(prototype)`, a Numba function, with a tuple of arguments."""
+    given = zip(cgutils.unpack_tuple(builder, packed), packed_type, signature.args, strict=True)
+    arguments = [context.cast(builder, value, have, want) for value, have, want in given]
+    convention = context.call_conv
+    function = callee(convention.get_function_type(signature.return_type, signature.args))
+    status, returned = convention.call_function(
+        builder, function, signature.return_type, signature.args, arguments
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return returned
+
+
 class Kernel:
     """An entry point with one signature, compiled on first use and cached on disk."""
 
@@ -82,20 +98,10 @@ class Kernel:
         binding.add_symbol(symbol, address)
 
         def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
-            given = zip(cgutils.unpack_tuple(builder, values[0]), call.args[0], strict=True)
-            arguments = [
-                context.cast(builder, value, have, want)
-                for (value, have), want in zip(given, signature.args, strict=True)
-            ]
-            convention = context.call_conv
-            prototype = convention.get_function_type(signature.return_type, signature.args)
-            callee = cgutils.get_or_insert_function(builder.module, prototype, symbol)
-            status, returned = convention.call_function(
-                builder, callee, signature.return_type, signature.args, arguments
-            )
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return returned
+            def callee(prototype: Any) -> Any:
+                return cgutils.get_or_insert_function(builder.module, prototype, symbol)
+
+            return call_compiled(context, builder, callee, signature, values[0], call.args[0])
 
         def call(typing_context: Any, arguments: Any) -> Any:
             return signature.return_type(arguments), generate

@@ -1,0 +1,146 @@
+"""Handing a compiled log density to nutpie as a C function, so that chains run without Python.
+
+nutpie can do this for a PyMC model, but it then optimises the whole graph again in every process.
+Here a small cached callback finds the graph and its data through a table of addresses.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from nutpie.compile_pymc import CompiledPyMCModel
+from pytensor.link.numba.cache import compile_numba_function_src
+
+from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints, call_compiled
+
+N_STATUSES = 64
+_HASH = SOURCE_HASH + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+_DOUBLES = types.CPointer(types.float64)
+_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
+_EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
+
+# table: the graph, the failure counts, the mode, the root, then each array's address and shape.
+# A positive result tells nutpie to reject the point and carry on.
+_SOURCE = """
+def logp(size, z, gradient, result, table):
+    n = np.int64(size)
+    mode = carray(pointer(table[2]), n, np.float64)
+    root = carray(pointer(table[3]), (n, n), np.float64)
+    x = np.empty(n)
+    for i in range(n):
+        total = mode[i]
+        for j in range(n):
+            total += root[i, j] * z[j]
+        x[i] = total
+    value, on_x, status = graph(table[0], ((x, {arrays}),))
+    if status.item():
+        count(table[1] + 8 * min(status.item(), {last}))
+    result[0] = value.item()
+    for j in range(n):
+        gradient[j] = 0.0
+    for i in range(n):
+        for j in range(n):
+            gradient[j] += on_x[i] * root[i, j]
+    finite = abs(result[0]) < np.inf
+    for j in range(n):
+        finite &= abs(gradient[j]) < np.inf
+    return 0 if finite else 4
+"""
+
+_EXPAND_SOURCE = """
+def expand(size, n_out, z, out, table):
+    for i in range(size):
+        out[i] = z[i]
+    return 0
+"""
+
+
+@intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
+
+
+@intrinsic
+def _count(typing_context: Any, address: Any) -> Any:
+    """Add one to the integer at an address, atomically, since chains are threads."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target = builder.inttoptr(values[0], values[0].type.as_pointer())
+        return builder.atomic_rmw("add", target, values[0].type(1), "monotonic")
+
+    return types.int64(types.int64), generate
+
+
+def _by_address(signature: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        def callee(prototype: Any) -> Any:
+            return builder.inttoptr(values[0], prototype.as_pointer())
+
+        return call_compiled(context, builder, callee, signature, values[1], call.args[1])
+
+    def graph(typing_context: Any, address: Any, arguments: Any) -> Any:
+        return signature.return_type(types.int64, arguments), generate
+
+    return intrinsic(graph)
+
+
+def _callback(source: str, name: str, signature: Any, key: str = "", **names: Any) -> Any:
+    key = hashlib.sha256((_HASH + source + key).encode()).hexdigest()
+    function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
+    return numba.cfunc(signature, cache=True)(function)
+
+
+def for_nutpie(
+    graph: Any,
+    arrays: Sequence[Any],
+    mode: Floats,
+    root: Floats,
+    initial_point: Callable[[int], Floats],
+) -> tuple[Any, Ints]:
+    """A nutpie model of z, where x = mode + root z, and its count of failed solves by status.
+
+    `graph(*(x, *arrays))` is a Numba function, already called once, that gives the log density, its
+    gradient and a status.
+    """
+    (compiled,) = graph.overloads.values()
+    failures = np.zeros(N_STATUSES, np.int64)
+    held = [failures, *(np.array(array, order="C") for array in (mode, root, *arrays))]
+    table = [compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)]
+    table += [array.ctypes.data for array in held[:3]]
+    views = ""
+    for array in held[3:]:
+        shape = "".join(f"table[{len(table) + 1 + axis}], " for axis in range(array.ndim))
+        views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
+        table += [array.ctypes.data, *array.shape]
+    names = {"carray": numba.carray, "pointer": _pointer, "count": _count}
+    source = _SOURCE.format(arrays=views, last=N_STATUSES - 1)
+    signature, n = compiled.signature, mode.size
+    fields = {
+        "compiled_logp_func": _callback(
+            source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names
+        ),
+        "compiled_expand_func": _callback(_EXPAND_SOURCE, "expand", _EXPAND),
+        "initial_point_func": initial_point,
+        "user_data": np.array(table, np.int64),
+        "shared_data": dict(enumerate(held)),  # keeps the arrays alive
+        "logp_func": graph,
+        "n_expanded": n,
+        "shape_info": (["z"], [slice(0, n)], [(n,)]),
+        "dims": {},
+        "_n_dim": n,
+        "_shapes": {"z": (n,)},
+        "_coords": {},
+    }
+    others = dict.fromkeys(item.name for item in dataclasses.fields(CompiledPyMCModel))
+    return CompiledPyMCModel(**{**others, **fields}), failures
