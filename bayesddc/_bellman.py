@@ -75,6 +75,7 @@ def bellman(
     available: ArrayLike | None = None,
     states: ArrayLike | None = None,
     start: Any = None,
+    tolerance: float | None = None,
     method: str = "auto",
 ) -> BellmanResult:
     """Solve a dynamic logit model, differentiably in payoffs, transitions and beta.
@@ -98,6 +99,8 @@ def bellman(
     start
         A first guess at `value`, such as the solution at nearby parameters. It changes the time
         taken, and the result only by rounding.
+    tolerance
+        The largest Bellman residual to accept. By default, solving goes on to rounding error.
     method
         "auto" chooses from the structure. "dense", "sparse" and "sweep" force a solver.
 
@@ -107,6 +110,8 @@ def bellman(
     if beta.ndim:
         raise ModelError("beta must be a single number.")
     check_beta(constant_value(beta))
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise ModelError(f"tolerance must be between 0 and 1, such as 1e-10, not {tolerance!r}.")
     start = None if start is None else as_floats(start).ravel()
     if not isinstance(transition, Transition):
         transition = as_floats(transition)
@@ -138,7 +143,8 @@ def bellman(
 
     problem = make_problem(payoffs, factors, table, span, beta, method)
     wanted = np.arange(math.prod(shape)) if states is None else _states(states, math.prod(shape))
-    solved = problem.solve(held(wanted.astype(np.uint32), "states"), start)
+    digits = 0 if tolerance is None else math.ceil(-math.log10(tolerance) - 1e-9)
+    solved = problem.solve(held(wanted.astype(np.uint32), "states"), start, digits)
     return BellmanResult(
         pt.specify_shape(solved.log_probs, (wanted.size, len(payoffs))),
         pt.specify_shape(solved.relative.ravel() + solved.level, (math.prod(shape),)),

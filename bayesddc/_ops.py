@@ -69,6 +69,18 @@ class DensePlan(_KernelOp):
         return [[False]]
 
 
+class Extrapolate(_KernelOp):
+    """(base, slopes, x) -> base + x @ slopes, or just base while `slopes` is empty."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, list(inputs), _floats(1))
+
+    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+        return calls.extrapolate_call(bind)
+
+
 class Solve(_KernelOp):
     """(plan, states, payoff, weights, factors, beta, start) -> `Solved`.
 

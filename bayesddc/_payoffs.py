@@ -22,11 +22,23 @@ from bayesddc._kernels.jit import Ints
 Signed = tuple[int, TensorVariable]
 
 
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A part of a payoff: where it starts in the vector, for each controlled state."""
+
+    first: Ints
+    varies: bool  # with the exogenous states
+
+    @property
+    def is_uniform(self) -> bool:
+        return bool(self.first[0] == self.first[-1])
+
+
 @dataclass(frozen=True)
 class PayoffLayout:
     vector: TensorVariable
     size: int
-    sections: dict[int, ArrayLike]
+    terms: list[list[Term]]  # by action
 
 
 def conform(payoff: Any, action: object, shape: tuple[int, ...]) -> TensorVariable:
@@ -70,40 +82,44 @@ def _groups(payoff: TensorVariable, split: int) -> list[tuple[Signed, ...]]:
 
 
 def lay_out(
-    payoffs: Mapping[Any, TensorVariable], shape: tuple[int, ...], split: int, available: Ints
+    payoffs: Mapping[Any, TensorVariable], shape: tuple[int, ...], split: int
 ) -> PayoffLayout:
     """Flatten conformed payoffs. The axes before `split` are the controlled ones."""
-    n_actions = len(payoffs)
     parts: list[TensorVariable] = []
-    placed: dict[tuple[Signed, ...], tuple[bool, Ints]] = {}
-    cells: dict[bool, list[Ints]] = {False: [], True: []}
-    offsets: dict[bool, list[Ints]] = {False: [], True: []}
+    placed: dict[tuple[Signed, ...], Term] = {}
+    by_action = [_groups(payoff, split) for payoff in payoffs.values()]
     size = 0
-    for a, payoff in enumerate(payoffs.values()):
-        states = np.flatnonzero(available[:, a])
-        for group in _groups(payoff, split):
-            if group not in placed:
-                terms = [as_floats(term) if sign > 0 else -as_floats(term) for sign, term in group]
-                term = pt.add(*terms) if len(terms) > 1 else terms[0]
-                own = [1 if flat else n for flat, n in zip(term.broadcastable, shape, strict=True)]
-                term = pt.specify_shape(term, own) if None in term.type.shape else term
-                varies = math.prod(own[split:]) > 1
-                stored = (*own[:split], *(shape if varies else own)[split:])
-                parts.append(term if tuple(own) == stored else pt.broadcast_to(term, stored))
-                first = size + np.arange(0, math.prod(stored), math.prod(stored[split:]))
-                placed[group] = varies, np.broadcast_to(first.reshape(own[:split]), shape[:split])
-                size += math.prod(stored)
-            varies, first = placed[group]
-            cells[varies].append(states * n_actions + a)
-            offsets[varies].append(first.ravel()[states])
+    for group in dict.fromkeys(group for groups in by_action for group in groups):
+        terms = [as_floats(term) if sign > 0 else -as_floats(term) for sign, term in group]
+        term = pt.add(*terms) if len(terms) > 1 else terms[0]
+        own = [1 if flat else n for flat, n in zip(term.broadcastable, shape, strict=True)]
+        term = pt.specify_shape(term, own) if None in term.type.shape else term
+        varies = math.prod(own[split:]) > 1
+        stored = (*own[:split], *(shape if varies else own)[split:])
+        parts.append(term if tuple(own) == stored else pt.broadcast_to(term, stored))
+        first = size + np.arange(0, math.prod(stored), math.prod(stored[split:]))
+        first = np.broadcast_to(first.reshape(own[:split]), shape[:split])
+        placed[group] = Term(first.ravel(), varies)
+        size += math.prod(stored)
+    return PayoffLayout(joined(parts), size, [[placed[g] for g in groups] for groups in by_action])
 
+
+def term_sections(terms: list[list[Term]], available: Ints) -> dict[int, ArrayLike]:
+    """The sections of a plan that list the terms of each available (state, action)."""
     sections: dict[int, ArrayLike] = {}
     for varies, start, terms_at in [
         (False, at.SCALAR_START, at.SCALAR_TERM),
         (True, at.VECTOR_START, at.VECTOR_TERM),
     ]:
-        cell, offset = (np.concatenate([np.zeros(0, int), *x[varies]]) for x in (cells, offsets))
+        cells, offsets = [np.zeros(0, int)], [np.zeros(0, int)]
+        for a, own in enumerate(terms):
+            states = np.flatnonzero(available[:, a])
+            for term in own:
+                if term.varies == varies:
+                    cells.append(states * len(terms) + a)
+                    offsets.append(term.first[states])
+        cell = np.concatenate(cells)
         order = np.argsort(cell, kind="stable")
         sections[start] = np.searchsorted(cell[order], np.arange(available.size + 1))
-        sections[terms_at] = offset[order]
-    return PayoffLayout(joined(parts), size, sections)
+        sections[terms_at] = np.concatenate(offsets)[order]
+    return sections

@@ -20,7 +20,8 @@ from bayesddc._kernels.ordering import Graph
 from bayesddc._limits import limit_in_bytes, require_room
 from bayesddc._matrices import SparseMatrix, kronecker_product, to_dense
 from bayesddc._ops import Solve, Solved
-from bayesddc._payoffs import lay_out
+from bayesddc._payoffs import lay_out, term_sections
+from bayesddc._pooling import pooled_sections
 
 TERMINAL, UNAVAILABLE = -1, -2
 METHODS = ("auto", *SOLVERS)
@@ -41,10 +42,11 @@ class Problem:
     graph: Graph
     inputs: tuple[TensorVariable, ...]  # payoff, weights, factors, beta
 
-    def solve(self, states: Any, start: Any = None) -> Solved:
+    def solve(self, states: Any, start: Any = None, digits: int = 0) -> Solved:
         """The solution as variables, with log-probabilities at the flat `states`."""
         start = held(np.zeros(0), "start") if start is None else start
-        return Solved(*Solve(self.method)(held(self.plan, "plan"), states, *self.inputs, start))
+        plan = held(at.with_digits(self.plan, digits, digits), "plan")
+        return Solved(*Solve(self.method)(plan, states, *self.inputs, start))
 
 
 def _leaves_alone(table: Ints, factor: SparseMatrix) -> Ints | None:
@@ -149,23 +151,23 @@ def make_problem(
         method, sections = "sweep", graph.sweep_sections(n_x)
 
     axes = axes or [(n,) for n in shape]
-    available = graph.following != graph.n_post + 1
-    payoff = lay_out(payoffs, sum(axes, ()), sum(map(len, axes[:split])), available)
+    payoff = lay_out(payoffs, sum(axes, ()), sum(map(len, axes[:split])))
     n_factor_entries = sum(n * n for n in shape[split:])
-    plan = at.pack(
-        {
-            at.SIZES: (graph.n_states, n_actions, n_x, graph.n_post),
-            at.INPUT_SIZES: (payoff.size, controlled._n_values, n_factor_entries),
-            at.RELATIVE: not (table == TERMINAL).any(),
-            at.NEXT: graph.following,
-            at.FACTOR_SIZES: shape[split:],
-            at.ROW_START: graph.start,
-            at.COLUMN: graph.column,
-            at.WEIGHT: controlled.index,
-            **payoff.sections,
-            **sections,
-        }
-    )
+    sections |= {
+        at.SIZES: (graph.n_states, n_actions, n_x, graph.n_post),
+        at.INPUT_SIZES: (payoff.size, controlled._n_values, n_factor_entries),
+        at.RELATIVE: not (table == TERMINAL).any(),
+        at.DIGITS: (0, 0),
+        at.NEXT: graph.following,
+        at.FACTOR_SIZES: shape[split:],
+        at.ROW_START: graph.start,
+        at.COLUMN: graph.column,
+        at.WEIGHT: controlled.index,
+        **term_sections(payoff.terms, graph.following != graph.n_post + 1),
+    }
+    if method == "sweep":
+        sections |= pooled_sections(sections, payoff.terms)
+    plan = at.pack(sections)
     exogenous = joined([to_dense(factor) for factor in factors[split:]])
     inputs = (payoff.vector, controlled.values, exogenous, beta)
     return Problem(method, plan, graph, inputs)

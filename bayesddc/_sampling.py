@@ -20,13 +20,17 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc import _compat
 from bayesddc._errors import EstimationError, ModelError, require_count
-from bayesddc._graphs import interpret, joined, without_c
+from bayesddc._graphs import held, interpret, joined, without_c
+from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
 from bayesddc._native import for_nutpie
-from bayesddc._ops import Solve, Solved
+from bayesddc._ops import Extrapolate, Solve, Solved
 from bayesddc._optimise import climb, curvature, inverse_root
 
 START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
+# NUTS needs the Bellman residual to 1e-8. An error in the gradient slows it but cannot bias it.
+SAMPLING_DIGITS = 8, 6
+MAX_GUESS_NUMBERS = 2**24
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -81,7 +85,14 @@ class Density:
         nodes = (variable.owner for variable in ancestors([logp]))
         self._solves = list(dict.fromkeys(n for n in nodes if n and isinstance(n.op, Solve)))
         status = pt.add(np.int64(0), *(Solved(*node.outputs).status for node in self._solves))
-        outputs = graph_replace([logp, gradient, status], self._parts)
+        # Each solve's first guess is linear in x. It is empty until `warm_start` is called.
+        self._guesses = {
+            node: (node.inputs[-1], held(np.zeros((0, 0)), "slopes")) for node in self._solves
+        }
+        starts = {
+            start: Extrapolate()(start, slopes, x) for start, slopes in self._guesses.values()
+        }
+        outputs = graph_replace([logp, gradient, status], {**self._parts, **starts})
         # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
         mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
         with without_c():
@@ -118,6 +129,20 @@ class Density:
         values = self._evaluator([s.relative.ravel() + s.level for s in solved])(x)
         for node, value in zip(self._solves, values, strict=True):
             node.inputs[-1].set_value(value)
+        self._bind()
+
+    def speed_up(self, mode: Floats, root: Floats) -> None:
+        """Trade spare digits for speed, and guess each solution from the slopes at the mode."""
+        for node, (start, slopes) in self._guesses.items():
+            plan, at_mode = node.inputs[0].get_value(), start.get_value()
+            if at.iterates(plan) and at_mode.size * self.size <= MAX_GUESS_NUMBERS:
+                solved = Solved(*node.outputs)
+                value = self._evaluator([solved.relative.ravel() + solved.level])
+                moves = [100 * (value(mode + 0.01 * step)[0] - at_mode) for step in root.T]
+                by_x = np.linalg.solve(root.T, np.array(moves))
+                slopes.set_value(by_x)
+                start.set_value(at_mode - mode @ by_x)
+            node.inputs[0].set_value(at.with_digits(plan, *SAMPLING_DIGITS))
         self._bind()
 
     def constrained(self, draws: Floats) -> xr.Dataset:
@@ -166,6 +191,7 @@ def sample(
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
         mode, root = laplace(density, start)
+        density.speed_up(mode, root)
         start_at = partial(_initial_point, density, mode, root)
         whitened, failures = for_nutpie(density.compiled, density.data, mode, root, start_at)
         try:

@@ -29,21 +29,22 @@ fit = BusEngine().fit(data, draws=DRAWS, tune=TUNE, chains=CHAINS, random_seed=1
 results: dict[str, Any] = {"fit_seconds": time.perf_counter() - began, "sampling_cpu": cpu[0]}
 results["draws"] = {name: fit.idata.posterior[name].to_numpy() for name in ("RC", "theta", "p")}
 
+if "--policy" in sys.argv:
+    began = time.perf_counter()
+    fit.compare_policies({"subsidy": {"RC": lambda rc: 0.75 * rc}}, draws=1000)
+    results["policy_seconds"] = time.perf_counter() - began
+
 if "--more" in sys.argv:
     import numpy as np
 
     from bayesddc._sampling import Density, laplace
-
-    began = time.perf_counter()
-    fit.compare_policies({"subsidy": {"RC": lambda rc: 0.75 * rc}}, draws=1000)
-    results["policy_seconds"] = time.perf_counter() - began
 
     # The whole log posterior and its gradient, as NUTS calls it, with p at its frequencies.
     density = Density(BusEngine().build(data))
     shares = np.bincount(data["increment"]) / len(data)
     x = np.array([*POINT.values(), *(np.log(shares) - np.log(shares).mean())[:-1]])
     results["cold_gradient_seconds"] = seconds_per_call(lambda: density(x))
-    laplace(density, x)
+    density.speed_up(*laplace(density, x))
     results["gradient_seconds"] = seconds_per_call(lambda: density(x))
     results["gradient"] = density(x)[1][:2] + (x[:2] - [10, 0]) / 100  # without the priors
     log_probs = np.log(BusEngine().solve({**POINT, "p": shares}).choice_probabilities.to_numpy())

@@ -19,6 +19,7 @@ transition = ddc.Transition(
 out = ddc.bellman(
     dict(enumerate(problem.payoffs(theta))), transition, problem.BETA,
     available=problem.AVAILABLE, states=problem.STATES, start=start,
+    tolerance=1e-10,  # as in the NumPy version
 )  # fmt: skip
 loglik = out.log_probs[np.arange(problem.STATES.size), problem.ACTIONS].sum()
 outputs = [out.value, loglik, *pytensor.grad(loglik, [theta, demand, cost])]

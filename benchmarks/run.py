@@ -77,9 +77,11 @@ def bus(madison: Path | None, folder: Path) -> None:
         "NUMBA_CACHE_DIR": f"{folder}/numba",
         "PYTENSOR_FLAGS": f"base_compiledir={folder}/pt",
     }
-    cold, warm = (run("bus_bayesddc.py", data, **caches) for _ in range(2))
+    cold, warm = (run("bus_bayesddc.py", data, "--policy", **caches) for _ in range(2))
+    for result in (cold, warm):
+        result["wall"] -= result["policy_seconds"]
     second = run("bus_bayesddc.py", other, **caches)
-    ours = run("bus_bayesddc.py", data, "--more", **caches)  # its policy kernel is still cold
+    ours = run("bus_bayesddc.py", data, "--more", **caches)
     checked = run("bus_numpyro.py", data, "--more", python=python)
     numpyro = run("bus_numpyro.py", data, python=python)
     plain, econirl = run("bus_numpy_op.py", data), run("bus_econirl.py", data, python=python)
@@ -105,11 +107,9 @@ def bus(madison: Path | None, folder: Path) -> None:
     theirs = econirl["gradient_seconds"]
     line(f"econirl's gradient {econirl['setting']}, against ours", theirs, ours["gradient_seconds"])
     line("the same, with our solve started cold", theirs, ours["cold_gradient_seconds"])
-    line(
-        "1,000 policy draws, compiling, against a warm fit",
-        ours["policy_seconds"],
-        ours["fit_seconds"],
-    )
+    for name, result in [("cold", cold), ("warm", warm)]:
+        what = f"1,000 policy draws against the fit, with {name} caches"
+        line(what, result["policy_seconds"], result["fit_seconds"])
 
 
 def scaling() -> None:
@@ -123,7 +123,10 @@ def scaling() -> None:
         case = found[f"states_{factor}"]
         line(f"gradient, {factor} times the states", case["seconds"], base["seconds"])
         line(f"memory, {factor} times the states", case["memory"] / 1e6, base["memory"] / 1e6, "MB")
-    line("gradient, against beta 0.95", base["seconds"], found["beta"]["seconds"])
+    line("gradient while sampling, against beta 0.95", base["sampling"], found["beta"]["sampling"])
+    line(
+        "gradient from no first guess, against beta 0.95", base["seconds"], found["beta"]["seconds"]
+    )
 
 
 def large() -> None:

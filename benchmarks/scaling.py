@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from common import report, seconds_per_call
 
-from bayesddc._sampling import Density
+from bayesddc._sampling import Density, laplace
 from bayesddc_models import BusEngine
 
 TRUTH = {"RC": 9.75, "theta": 2.63, "p": [0.349, 0.639, 0.012]}
 
 
 def measure(model: BusEngine, data: pd.DataFrame, theta: float) -> dict[str, Any]:
-    """Solves start cold, so that no case gains from a better first guess."""
+    """`seconds` starts solves cold, so that no case gains from a better first guess."""
     began = time.perf_counter()
     built = model.build(data)
     preparing = time.perf_counter() - began
@@ -26,7 +26,13 @@ def measure(model: BusEngine, data: pd.DataFrame, theta: float) -> dict[str, Any
     density(x)
     memory = tracemalloc.get_traced_memory()[1] + sum(array.nbytes for array in density.data)
     tracemalloc.stop()
-    return {"prepare": preparing, "seconds": seconds, "memory": memory}
+    result = {"prepare": preparing, "seconds": seconds, "memory": memory}
+    if model.n_states == 90:
+        mode, root = laplace(density, x)
+        density.speed_up(mode, root)
+        points = mode + np.random.default_rng(1).normal(size=(20, x.size)) @ root.T
+        result["sampling"] = seconds_per_call(lambda: [*map(density, points)]) / len(points)
+    return result
 
 
 model = BusEngine()

@@ -10,10 +10,12 @@ import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 import bayesddc as ddc
 from bayesddc._graphs import interpret
+from bayesddc._kernels import layout
 
 
 def pattern(kind, n, rng):
@@ -30,7 +32,7 @@ def pattern(kind, n, rng):
 KINDS = st.sampled_from(["ageing", "banded", "random", "fixed", "full"])
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=50, deadline=None, derandomize=True, database=None)
 @given(
     axes=st.lists(st.tuples(KINDS, st.integers(1, 5)), min_size=1, max_size=3),
     span=st.integers(1, 3),
@@ -38,10 +40,11 @@ KINDS = st.sampled_from(["ageing", "banded", "random", "fixed", "full"])
     ends=st.sampled_from(["never", "sometimes", "horizon"]),
     beta=st.sampled_from([0, 0.5, 0.95, 0.9999]),
     method=st.sampled_from(["auto", "sparse", "sweep"]),
+    resets=st.booleans(),
     seed=st.integers(0, 10**6),
 )
 def test_structured_solvers_agree_with_the_dense_one(
-    axes, span, n_actions, ends, beta, method, seed
+    axes, span, n_actions, ends, beta, method, resets, seed
 ):
     rng = np.random.default_rng(seed)
     if ends == "horizon":
@@ -56,6 +59,9 @@ def test_structured_solvers_agree_with_the_dense_one(
         terminal[-1] = True
     available = rng.random(table.shape) < 0.8
     available[:, 0] = True
+    resets &= ends != "horizon"
+    if resets:  # actions that a sweep can pool
+        table[:, 1:], terminal[:, 1:], available[:, 1:] = table[0, 1:], False, True
 
     values, inputs = [np.array(float(beta))], [pt.scalar()]
 
@@ -78,6 +84,10 @@ def test_structured_solvers_agree_with_the_dense_one(
 
     common = term()
     payoffs = {a: common + term() - term() for a in range(n_actions)}
+    if resets:
+        scrap = variable(*shape)
+        for a in range(1, n_actions):
+            payoffs[a] = scrap + variable(*(1 for _ in shape[:span]), *shape[span:])
     structured = ddc.bellman(
         payoffs, ddc.Transition(factors, table), inputs[0],
         terminal=terminal, available=available, method=method,
@@ -105,12 +115,13 @@ def test_structured_solvers_agree_with_the_dense_one(
         np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-6 * (1 + np.abs(want).max()))
 
 
-def test_a_kronecker_model_matches_the_plain_reference_under_numba():
+@pytest.mark.parametrize("sizes", [(5, 4), (13, 10)])
+def test_a_kronecker_model_matches_the_plain_reference_under_numba(sizes):
     rng = np.random.default_rng(1)
     ageing = pattern("ageing", 6, rng).astype(float)
-    chains = [rng.dirichlet(np.ones(n), size=n) for n in (5, 4)]
+    chains = [rng.dirichlet(np.ones(n), size=n) for n in sizes]
     table = np.column_stack([np.arange(6), np.zeros(6, int)])
-    wear, price = np.arange(6.0)[:, None, None], rng.random((1, 5, 4))
+    wear, price = np.arange(6.0)[:, None, None], rng.random((1, *sizes))
     scale = pt.scalar()
     transition = ddc.Transition([sparse.csr_array(ageing), *chains], table)
     out = ddc.bellman({"keep": -scale * wear, "replace": -2 - price}, transition, 0.999)
@@ -119,12 +130,41 @@ def test_a_kronecker_model_matches_the_plain_reference_under_numba():
     found = pytensor.function([scale], [loss, pytensor.grad(loss, scale)], mode="NUMBA")(0.3)
 
     product = np.kron(ageing, np.kron(*chains))
-    full = np.stack([product, product[np.arange(120) % 20]])
+    full = np.stack([product, product[np.arange(len(product)) % math.prod(sizes)]])
 
     def plain(scale):
         payoff = np.stack(np.broadcast_arrays(-scale * wear, -2 - price), axis=-1).reshape(-1, 2)
         return reference.solve(payoff, full, 0.999)[0][:, 1].sum()
 
+    np.testing.assert_allclose(found, [plain(0.3), reference.finite_difference(plain, 0.3)], 1e-7)
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-9])
+def test_pooled_actions_match_the_plain_reference(tolerance):
+    """Three ways to buy a new machine, none of them possible at the first price."""
+    rng = np.random.default_rng(4)
+    ageing, chain = pattern("ageing", 7, rng).astype(float), rng.dirichlet(np.ones(20), size=20)
+    table = np.column_stack([np.tile([0, 0, 1], (7, 1)), np.arange(7)])
+    wear, prices = np.arange(7.0)[:, None], 2 + rng.random((3, 1, 20))
+    prices[..., 0] = np.inf
+
+    def payoffs(scale):
+        scrap = -0.1 * scale * wear
+        return [*(scrap - price for price in prices), -scale * wear]
+
+    scale, transition = pt.scalar(), ddc.Transition([ageing, chain], table)
+    out = ddc.bellman(dict(enumerate(payoffs(scale))), transition, 0.999, tolerance=tolerance)
+    loss = out.log_probs[1::20, 1].sum() + 1e-3 * out.value.sum()
+    plan = next(v for v in ancestors([loss]) if str(v.name).startswith("plan")).get_value()
+    assert plan[layout.POOL + 1] > plan[layout.POOL]
+
+    def plain(scale):
+        payoff = np.stack(np.broadcast_arrays(*payoffs(scale)), axis=-1).reshape(-1, 4)
+        full = np.stack([np.kron(ageing[rows], chain) for rows in table.T])
+        log_probs, value = reference.solve(payoff, full, 0.999)
+        return log_probs[1::20, 1].sum() + 1e-3 * value.sum()
+
+    found = interpret([scale], [loss, pytensor.grad(loss, scale)])(0.3)
     np.testing.assert_allclose(found, [plain(0.3), reference.finite_difference(plain, 0.3)], 1e-7)
 
 

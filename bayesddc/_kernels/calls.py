@@ -33,6 +33,15 @@ def dense_plan_call(bind: Bind) -> Callable[..., Any]:
     return dense_plan
 
 
+def extrapolate_call(bind: Bind) -> Callable[..., Any]:
+    kernel = bind(newton.extrapolate)
+
+    def extrapolate(base: Floats, slopes: Floats, x: Floats) -> Floats:
+        return kernel((base.ravel(), np.ascontiguousarray(slopes), x.ravel()))
+
+    return extrapolate
+
+
 def solve_call(method: str, bind: Bind) -> Callable[..., Any]:
     check, failed = bind(newton.check), bind(newton.failed)
     solver, log_probabilities = bind(SOLVERS[method].solve), bind(gradient.log_probabilities)

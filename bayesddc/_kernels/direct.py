@@ -99,7 +99,7 @@ def newton(
             break
         for e in range(h.size):
             residual[e] -= h[e] + gain
-        done, error = progress(residual, h, gain, error)
+        done, error = progress(plan, residual, h, gain, error)
         if done:
             status = at.SOLVED
         if done or error == np.inf:

@@ -14,6 +14,7 @@ from bayesddc._kernels.layout import section
 from bayesddc._kernels.vectors import add_scaled, copy
 
 BLOCK_NUMBERS = 8192  # rows are taken in blocks of about this many numbers, to stay in cache
+MIN_FOR_ROWS = 128  # a shorter row does not repay a BLAS call of its own
 
 
 @inner
@@ -24,24 +25,24 @@ def workspace(plan: Ints, n_x: int) -> Floats:
 
 @inner
 def oriented(plan: Ints, factors: Floats, transpose: bool) -> Floats:
-    """A copy of the factors, each transposed if asked."""
-    result = np.empty(factors.size)
+    """A copy of the factors, each transposed if asked, and then a copy the other way round."""
+    result = np.empty(2 * factors.size)
     offset = 0
     for n in section(plan, at.FACTOR_SIZES):
         for i in range(n):
             for j in range(n):
                 source = j * n + i if transpose else i * n + j
                 result[offset + i * n + j] = factors[offset + source]
+                result[factors.size + offset + j * n + i] = factors[offset + source]
         offset += np.int64(n) * n
     return result
 
 
 @inner
-def mix(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -> None:
-    """Multiply the block in work[0] by the factors, and write it to those rows of `target`."""
+def _mix_by_rotation(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -> None:
     factor_sizes = section(plan, at.FACTOR_SIZES)
     n_x = target.shape[1]
-    size, end = rows.size * n_x, np.int64(factors.size)
+    size, end = rows.size * n_x, np.int64(factors.size // 2)
     for stage in range(factor_sizes.size):
         n = np.int64(factor_sizes[factor_sizes.size - 1 - stage])
         matrix = factors[end - n * n : end].reshape(n, n)
@@ -53,6 +54,26 @@ def mix(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -
         row = target[rows[i]]
         for x in range(n_x):
             row[x] = result[np.uint64(x * rows.size + i)]
+
+
+@inner
+def mix(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -> None:
+    """Multiply the block in work[0] by the factors, and write it to those rows of `target`."""
+    factor_sizes, n_x = section(plan, at.FACTOR_SIZES), target.shape[1]
+    if factor_sizes.size not in (1, 2) or (factor_sizes.size == 2 and n_x < MIN_FOR_ROWS):
+        _mix_by_rotation(plan, factors, work, rows, target)
+        return
+    # With one or two factors a row is a matrix, multiplied from the right and from the left.
+    size, n = rows.size * n_x, np.int64(factor_sizes[-1])
+    m = n_x // n
+    result = work[1, :size].reshape(size // n, n)
+    np.dot(work[0, :size].reshape(size // n, n), factors[-n * n :].reshape(n, n), result)
+    for i in range(rows.size):
+        if factor_sizes.size == 1:
+            copy(target[rows[i]], result[i])
+        else:
+            left, row = factors[: m * m].reshape(m, m), target[rows[i]].reshape(m, n)
+            np.dot(left, result[i * m : (i + 1) * m], row)
 
 
 @kernel(INDEX, VECTOR, MATRIX, MATRIX)
@@ -76,7 +97,7 @@ def mix_and_differentiate(
             copy(work[0, i * n_x : (i + 1) * n_x], value[first + i])
             for x in range(n_x):
                 back[0, np.uint64(x * rows.size + i)] = on_mixed[first + i, x]
-        mix(plan, matrices, work, rows, mixed)
+        _mix_by_rotation(plan, matrices, work, rows, mixed)
         offset = np.int64(0)
         for k in range(factor_sizes.size):
             n = np.int64(factor_sizes[k])

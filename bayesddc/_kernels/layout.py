@@ -16,6 +16,7 @@ from bayesddc._kernels.jit import Ints, inlined, inner
     SIZES,  # E, A, X, P
     INPUT_SIZES,  # the lengths of payoff, weights and factors
     RELATIVE,  # 1 if no action is terminal, so that a constant can be taken out of the values
+    DIGITS,  # decimal digits wanted of the Bellman residual and the adjoint; 0 is all there are
     NEXT,  # (E * A) rows of `continuation`
     FACTOR_SIZES,
     # The controlled factor by rows: entry k is weights[WEIGHT[k]], in column COLUMN[k].
@@ -41,8 +42,12 @@ from bayesddc._kernels.jit import Ints, inlined, inner
     POST_BLOCK,
     FEEDBACK,  # the states that a sweep reads before it has updated them
     SOURCE,  # COLUMN, with E + i in place of FEEDBACK[i] for those early reads
+    # If some actions are pooled: the others and then those, and the two plans that result.
+    POOLED_ORDER,
+    POOLED_PLAN,
+    POOL,
     N_SECTIONS,
-) = range(25)
+) = range(29)
 
 SOLVED, BAD_PAYOFF, BAD_TRANSITION, BAD_BETA, NO_ACTION, NOT_CONVERGED = range(6)
 
@@ -56,6 +61,24 @@ def pack(sections: Mapping[int, ArrayLike]) -> Ints:
     parts = [np.ravel(sections.get(name, ())).astype(np.uint32) for name in range(N_SECTIONS)]
     offsets = np.cumsum([N_SECTIONS + 1, *(part.size for part in parts)])
     return np.concatenate([offsets.astype(np.uint32), *parts])
+
+
+def with_digits(plan: Ints, residual: int, adjoint: int) -> Ints:
+    plan = plan.copy()
+    plan[plan[DIGITS] : plan[DIGITS + 1]] = residual, adjoint
+    return plan
+
+
+def iterates(plan: Ints) -> bool:
+    """Whether a first guess matters: it does not to a sweep with no feedback."""
+    return bool(plan[FEEDBACK + 1] > plan[FEEDBACK] or plan[STATE_ORDER + 1] == plan[STATE_ORDER])
+
+
+@inner
+def tolerance(plan: Ints, which: int) -> float:
+    """The tolerance of the residual (0) or of the adjoint (1). Zero asks for full precision."""
+    digits = plan[plan[DIGITS] + which] if plan[DIGITS + 1] > plan[DIGITS] else 0
+    return 0.1**digits if digits else 0.0
 
 
 @inlined

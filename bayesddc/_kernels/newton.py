@@ -9,8 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.jit import INDEX, INTEGER, REAL, VECTOR, Floats, Ints, inner, kernel
+from bayesddc._kernels.jit import INDEX, INTEGER, MATRIX, REAL, VECTOR, Floats, Ints, inner, kernel
 from bayesddc._kernels.layout import section, sizes
+from bayesddc._kernels.memory import use_huge_pages
+from bayesddc._kernels.vectors import add_scaled
 
 MAX_STEPS = 100
 SOLVE_ARGUMENTS = (INDEX, VECTOR, VECTOR, VECTOR, REAL, VECTOR)
@@ -68,15 +70,19 @@ def begin(plan: Ints, start: Floats, beta: float) -> tuple[Floats, float, Floats
     continuation = np.zeros((n_post + 2, n_x))
     for x in range(n_x):
         continuation[n_post + 1, x] = -np.inf
-    return value, (1.0 - beta) * level, continuation, np.empty((n_states, n_actions, n_x))
+    probs = np.empty((n_states, n_actions, n_x))
+    use_huge_pages(probs.ravel())
+    return value, (1.0 - beta) * level, continuation, probs
 
 
 @inner
-def progress(residual: Floats, value: Floats, gain: float, previous: float) -> tuple[bool, float]:
+def progress(
+    plan: Ints, residual: Floats, value: Floats, gain: float, previous: float
+) -> tuple[bool, float]:
     """Whether to stop, and the largest residual.
 
-    Newton's method stops when every state's residual is at rounding level, or when the largest
-    is tiny and no longer falls.
+    Newton's method stops when every state's residual is within the plan's tolerance or at rounding
+    level, or when the largest is tiny and no longer falls.
     """
     largest = 0.0
     scale = 0.0
@@ -88,7 +94,7 @@ def progress(residual: Floats, value: Floats, gain: float, previous: float) -> t
         largest = max(largest, error)
         scale = max(scale, size)
     stalled = 0.25 * previous <= largest <= 1e-11 * scale
-    return (rounding or stalled) and largest < np.inf, largest
+    return (rounding or stalled or largest <= at.tolerance(plan, 0)) and largest < np.inf, largest
 
 
 @inner
@@ -98,6 +104,14 @@ def take_step(plan: Ints, value: Floats, step: Floats, beta: float) -> float:
     for i in range(value.size):
         value[i] += step[i] - level
     return (1.0 - beta) * level
+
+
+@kernel(VECTOR, MATRIX, VECTOR)
+def extrapolate(base: Floats, slopes: Floats, x: Floats) -> Floats:
+    guess = base.copy()
+    for i in range(slopes.shape[0]):
+        add_scaled(guess, x[i], slopes[i])
+    return guess
 
 
 @kernel(INDEX, INTEGER)

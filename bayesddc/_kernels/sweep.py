@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.gmres import gmres
+from bayesddc._kernels.gmres import gmres, new_memory
 from bayesddc._kernels.gradient import TRANSPOSED_ARGUMENTS
 from bayesddc._kernels.jit import Floats, Ints, inner, kernel
 from bayesddc._kernels.kronecker import mix, oriented, workspace
 from bayesddc._kernels.layout import section, sizes
 from bayesddc._kernels.newton import MAX_STEPS, SOLVE_ARGUMENTS, Solved, begin, progress, take_step
+from bayesddc._kernels.pool import pooled, smaller, unpooled
 from bayesddc._kernels.vectors import (
     add_log,
     add_product,
@@ -31,6 +32,7 @@ from bayesddc._kernels.vectors import (
 )
 
 ADJOINT_TOLERANCE = 1e-11
+NEAR = 10.0  # past this residual, one Newton step's system says little about the next
 
 
 @inner
@@ -79,14 +81,17 @@ def _choose(
     finite = True
     for x in range(n_x):
         finite &= best[x] > -np.inf
+    for a in range(n_actions):
+        v = probs[a]
+        for x in range(n_x):
+            v[x] = v[x] - best[x] if v[x] > -np.inf else -np.inf
+    exp_in_place(probs.ravel())
     fill(totals, 0.0)
     for a in range(n_actions):
-        add_scaled(probs[a], -1.0, best)
-        exp_in_place(probs[a])
         add_scaled(totals, 1.0, probs[a])
     add_log(best, totals)
     for x in range(n_x):
-        totals[x] = 1.0 / totals[x]
+        totals[x] = 1.0 / totals[x] if totals[x] > 0.0 else 0.0
     for a in range(n_actions):
         v = probs[a]
         for x in range(n_x):
@@ -105,13 +110,17 @@ def _read_feedback(plan: Ints, mixed: Floats, out: Floats) -> None:
 @inner
 def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
     """The derivative of a sweep's new feedback in the old, times `old`."""
-    plan, weights, factors, beta, probs, mixed, continuation, work = context
+    plan, weights, factors, beta, probs, pool, shares, mixed, continuation, work = context
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     following = section(plan, at.NEXT)
     copy(mixed[n_states:].ravel(), old)
     for block in range(bounds.size - 1):
         _expect(plan, block, weights, beta, mixed, continuation)
+        if block == 0 and pool.size:
+            fill(continuation[n_post - 1], 0.0)
+            for i, p in enumerate(section(pool, at.NEXT)):
+                add_product(continuation[n_post - 1], shares[i], continuation[p])
         states = order[bounds[block] : bounds[block + 1]]
         for i in range(states.size):
             row = work[0, i * n_x : (i + 1) * n_x]
@@ -126,9 +135,10 @@ def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
 
 @kernel(*SOLVE_ARGUMENTS)
 def solve(
-    plan: Ints, payoff: Floats, weights: Floats, factors: Floats, beta: float, start: Floats
+    whole: Ints, payoff: Floats, weights: Floats, factors: Floats, beta: float, start: Floats
 ) -> Solved:
-    n_states, _, n_x, _ = sizes(plan)
+    plan, pool, shares = smaller(whole)
+    n_states, _, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     feedback = section(plan, at.FEEDBACK)
     value, gain, continuation, probs = begin(plan, start, beta)
@@ -141,11 +151,16 @@ def solve(
     _read_feedback(plan, mixed, old)
 
     status, error = at.NOT_CONVERGED, np.inf
+    memory = new_memory(old.size)
+    goal = max(1e-14, 0.1 * at.tolerance(whole, 0))
     for step in range(MAX_STEPS):
         copy(mixed[n_states:].ravel(), old)
         finite = True
         for block in range(bounds.size - 1):
             _expect(plan, block, weights, beta, mixed, continuation)
+            if block == 0 and pool.size:
+                first = np.int64(0)
+                _choose(pool, first, payoff, continuation, shares, continuation[n_post - 1], totals)
             states = order[bounds[block] : bounds[block + 1]]
             for i in range(states.size):
                 e = np.int64(states[i])
@@ -158,63 +173,77 @@ def solve(
             break
         _read_feedback(plan, mixed, residual)
         add_scaled(residual, -1.0, old)
-        done, error = progress(residual, old, gain, error)
+        done, error = progress(whole, residual, old, gain, error)
         if done:
             status = at.SOLVED
         if done or error == np.inf:
             break
         # Solve no more exactly than Newton's own error warrants, unless that fails to converge.
-        tolerance = min(1e-3, max(0.1 * error, 1e-14 / error)) if step < 20 else 1e-10
-        context = (plan, weights, matrices, beta, probs, mixed, continuation, work)
-        gain += take_step(plan, old, gmres(_linear_sweep, context, residual, tolerance)[0], beta)
+        tolerance = max(min(1e-2, 0.1 * error), goal / error) if step < 20 else 1e-10
+        context = (plan, weights, matrices, beta, probs, pool, shares, mixed, continuation, work)
+        change = gmres(_linear_sweep, context, residual, tolerance, memory)[0]
+        gain += take_step(plan, old, change, beta)
+        if error > NEAR or step >= 20:
+            memory[2][:] = 0
 
     level = value[0, 0] if section(plan, at.RELATIVE)[0] else 0.0
     shift(value.ravel(), -level)
     shift(continuation[:-2].ravel(), -beta * level)
+    if pool.size:
+        fill(continuation[n_post - 1], 0.0)
+        fill(continuation[n_post], -np.inf)
+        continuation, probs = continuation[:-1], unpooled(whole, probs, shares)
     return status, value, level + gain / (1.0 - beta), continuation, probs
 
 
 @inner
 def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
-    """Add to `on_states` and `on_posts` all that flows from them and from the feedback `old`."""
-    plan, weights, factors, beta, probs, on_states, on_posts, on_mixed, arrived, work = context
+    """Add to `on_states` and `on_posts` all that flows from them and from the feedback `old`.
+
+    With an empty `on_states`, only `new` is wanted, and `on_posts` is left at zero. `on_mixed`
+    always is. Rows are cleared as they are read, while they are in cache.
+    """
+    plan, weights, factors, beta, probs, pool, shares = context[:7]
+    on_states, on_posts, on_mixed, arrived, work = context[7:]
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     post_order, post_bounds = section(plan, at.POST_ORDER), section(plan, at.POST_BLOCK)
     start, source = section(plan, at.ROW_START), section(plan, at.SOURCE)
     weight, following = section(plan, at.WEIGHT), section(plan, at.NEXT)
     feedback = section(plan, at.FEEDBACK)
-    fill(on_mixed.ravel(), 0.0)
     for i in range(feedback.size):
         copy(on_mixed[feedback[i]], old[i * n_x :])
     for block in range(bounds.size - 2, -1, -1):
         states = order[bounds[block] : bounds[block + 1]]
         for i in range(states.size):
             copy(work[0, i * n_x : (i + 1) * n_x], on_mixed[states[i]])
+            fill(on_mixed[states[i]], 0.0)
         mix(plan, factors, work, arrived[0][: states.size], arrived[1])
         for i in range(states.size):
-            row = on_states[states[i]]
-            add_scaled(row, 1.0, arrived[1][i])
+            row = arrived[1][i]
+            if on_states.size:
+                add_scaled(row, 1.0, on_states[states[i]])
+                copy(on_states[states[i]], row)
             for a in range(n_actions):
                 p = following[states[i] * n_actions + a]
                 if p < n_post:
                     add_product(on_posts[p], probs[states[i], a], row)
+        if block == 0 and pool.size:
+            for i, p in enumerate(section(pool, at.NEXT)):
+                add_product(on_posts[p], shares[i], on_posts[n_post - 1])
+            fill(on_posts[n_post - 1], 0.0)
         for p in post_order[post_bounds[block] : post_bounds[block + 1]]:
             for k in range(start[p], start[p + 1]):
                 add_scaled(on_mixed[source[k]], beta * weights[weight[k]], on_posts[p])
+            if not on_states.size:
+                fill(on_posts[p], 0.0)
     copy(new, on_mixed[n_states:].ravel())
-
-
-@inner
-def _feedback_only(context: Any, old: Floats, new: Floats) -> None:
-    fill(context[5].ravel(), 0.0)
-    fill(context[6].ravel(), 0.0)
-    _transposed_sweep(context, old, new)
+    fill(on_mixed[n_states:].ravel(), 0.0)
 
 
 @kernel(*TRANSPOSED_ARGUMENTS)
 def transposed(
-    plan: Ints,
+    whole: Ints,
     weights: Floats,
     factors: Floats,
     beta: float,
@@ -222,19 +251,28 @@ def transposed(
     on_states: Floats,
     on_posts: Floats,
 ) -> bool:
-    n_states, _, n_x, _ = sizes(plan)
+    plan, pool, shares = smaller(whole)
+    n_states, _, n_x, n_post = sizes(whole)
+    if pool.size:
+        probs = pooled(whole, probs, shares)
+        fill(
+            on_posts[n_post], 0.0
+        )  # the terminal actions' row, which nothing reads, serves the pool
     n_feedback = section(plan, at.FEEDBACK).size
     work = workspace(plan, n_x)
     rows = np.empty(work.shape[1] // n_x, np.uint32)
     for i in range(rows.size):
         rows[i] = i
-    process = (plan, weights, oriented(plan, factors, True), beta, probs)
-    room = (np.empty((n_states + n_feedback, n_x)), (rows, np.empty((rows.size, n_x))), work)
+    process = (plan, weights, oriented(plan, factors, True), beta, probs, pool, shares)
+    room = (np.zeros((n_states + n_feedback, n_x)), (rows, np.empty((rows.size, n_x))), work)
     old, new = np.zeros(n_feedback * n_x), np.empty(n_feedback * n_x)
     converged = True
     if n_feedback:
-        trial = process + (on_states.copy(), on_posts.copy()) + room  # noqa: RUF005
-        _transposed_sweep(trial, old, new)
-        old, converged = gmres(_feedback_only, trial, new, ADJOINT_TOLERANCE)
+        scratch = on_posts.copy()
+        _transposed_sweep(process + (on_states.copy(), scratch) + room, old, new)  # noqa: RUF005
+        fill(scratch.ravel(), 0.0)
+        trial = process + (on_states[:0], scratch) + room  # noqa: RUF005
+        tolerance = max(ADJOINT_TOLERANCE, at.tolerance(whole, 1))
+        old, converged = gmres(_transposed_sweep, trial, new, tolerance, new_memory(np.int64(0)))
     _transposed_sweep(process + (on_states, on_posts) + room, old, new)  # noqa: RUF005
     return converged

@@ -20,7 +20,9 @@ _LN2 = math.log(2.0)
 _LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10  # ln 2 - _LN2_HIGH, to more digits than _LN2 has
 _ROUND = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_EXP_SERIES = tuple(
+    (1 / math.factorial(k), 1 / math.factorial(k + 1)) for k in range(12, -1, -2)
+)  # even and odd terms, which make two short chains of dependent operations
 _LOG_SERIES = tuple(2 / k for k in range(21, 0, -2))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _UNDERFLOW = -600.0  # well short of subnormal numbers, which are slow
@@ -48,10 +50,11 @@ def exp_in_place(values: Floats) -> None:
         shifted = x * _LOG2_E + _ROUND
         k = shifted - _ROUND
         r = x - k * _LN2_HIGH - k * _LN2_LOW
-        total = 0.0
-        for coefficient in _EXP_SERIES:
-            total = total * r + coefficient
-        total *= _float((_bits(shifted) + 1023) << 52)
+        square = r * r
+        even, odd = _EXP_SERIES[0]
+        for on_even, on_odd in _EXP_SERIES[1:]:
+            even, odd = even * square + on_even, odd * square + on_odd
+        total = (even + r * odd) * _float((_bits(shifted) + 1023) << 52)
         values[i] = 0.0 if x < _UNDERFLOW else total
 
 
