@@ -2,6 +2,8 @@ from ._bands import Bands as Bands
 from ._bellman import BellmanResult as BellmanResult
 from ._bellman import Transition as Transition
 from ._bellman import bellman as bellman
+from ._continuous import Autoregression as Autoregression
+from ._continuous import Decay as Decay
 from ._errors import BayesDDCError as BayesDDCError
 from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
@@ -20,7 +22,7 @@ from ._parameters import Parameter as Parameter
 from ._policies import PolicyComparison as PolicyComparison
 from ._predictive import Predictive as Predictive
 from ._priors import Prior as Prior
-from ._solver import Solution as Solution
+from ._solution import Solution as Solution
 from ._space import Action as Action
 from ._space import Grid as Grid
 from ._storage import load as load

@@ -107,4 +107,4 @@ def problems(
             f"The action {never} is never chosen in this data, so {effect}. Try other priors, or "
             "add data in which it is chosen."
         )
-    return found
+    return found + observations.concerns()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,8 @@ from bayesddc._observations import Observations
 from bayesddc._pointwise import Pointwise
 from bayesddc._policies import PolicyComparison
 from bayesddc._predictive import Predictive
+from bayesddc._scenarios import Scenario
+from bayesddc._solution import Solution
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -121,6 +123,16 @@ class Fit:
             The most posterior draws to use.
         """
         return _policies.compare(self._draws, self._observations, scenarios, horizon, start, draws)
+
+    def solutions(
+        self, changes: Mapping[str, Any] | None = None, *, draws: int = 200
+    ) -> Iterator[Solution]:
+        """The model solved at up to `draws` draws, after `changes` like those of one scenario."""
+        scenario = Scenario(self.model, "changes", changes) if changes else None
+        policy = None
+        for values in self._draws.evenly(draws):
+            policy = self.model._solver.solve(values, policy)
+            yield Solution(scenario.solve(policy) if scenario else policy)
 
     def demand_curve(
         self,

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,7 +24,7 @@ Grids = Mapping[str, NDArray[Any]]
 
 @dataclass(frozen=True)
 class Steps:
-    """A block's observed moves, as flat positions on its grid, for each row of the panel."""
+    """A block's observed moves, for each row of the panel: flat positions, or continuous values."""
 
     before: Ints  # the post-decision position one period earlier
     after: Ints
@@ -46,6 +46,23 @@ def distinct(values: Ints, size: int) -> tuple[Ints, Ints, Ints]:
 
 
 class Law:
+    shared: bool = False  # whether all the units in a market see one path
+    continuous: ClassVar[bool] = False
+
+    @property
+    def off_grid(self) -> bool:
+        return self.continuous
+
+    def arguments(self, n: int) -> list[Any]:
+        """For a continuous law of n variables, the expressions whose values `draw` takes."""
+        raise NotImplementedError
+
+    def draw(self, arguments: Sequence[Any], values: Any, rng: np.random.Generator) -> Any:
+        raise NotImplementedError
+
+    def check(self, names: Sequence[str], values: Any, steps: Steps, panel: Panel) -> None:
+        """Refuse continuous values that the law could not have produced."""
+
     def matrix(self, grids: Grids) -> SparseMatrix:
         raise NotImplementedError
 
@@ -61,6 +78,19 @@ class Law:
         observe_counts(name, safe_log(to_dense(matrix)), table)
 
 
+@dataclass(frozen=True)
+class Block:
+    """State variables that move together, and independently of the others."""
+
+    names: tuple[str, ...]
+    law: Law
+    matrix: SparseMatrix
+
+    @property
+    def name(self) -> str:
+        return "_".join(self.names)
+
+
 def _size(grids: Grids) -> int:
     return math.prod(grid.size for grid in grids.values())
 
@@ -69,10 +99,24 @@ def _size(grids: Grids) -> int:
 class Chain(Law):
     """A Markov chain with the given matrix, whose rows are today's state.
 
-    The matrix is an array, a SciPy sparse matrix, a PyTensor expression or a `SparseMatrix`.
+    Parameters
+    ----------
+    probabilities
+        An array, a SciPy sparse matrix, a PyTensor expression or a `SparseMatrix`.
+    shared
+        Whether all the units in a market see one path, which then counts once.
+    binned
+        Whether observed values may lie off the grid. Payoffs use them as they are, and
+        expectations use the nearest grid point.
     """
 
     probabilities: Any
+    shared: bool = False
+    binned: bool = False
+
+    @property
+    def off_grid(self) -> bool:
+        return self.binned
 
     def matrix(self, grids: Grids) -> SparseMatrix:
         what = f"the transition matrix of {', '.join(grids)}"

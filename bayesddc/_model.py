@@ -21,7 +21,8 @@ from bayesddc._observations import Observations
 from bayesddc._panel import Panel
 from bayesddc._parameters import Parameter, check_prior, checked, complete
 from bayesddc._priors import Prior, as_prior, frozen, to_json
-from bayesddc._solver import Policy, Solution, Solver
+from bayesddc._solution import Solution
+from bayesddc._solver import Policy, Solver
 from bayesddc._space import Action, Space
 from bayesddc._statement import Named, Statement, placeholders
 
@@ -237,21 +238,15 @@ class Model(_Settings):
         """Simulate a panel that `fit` accepts.
 
         Units begin new, or at `start`: values by state variable, one for all or one for each.
+        Where variables are shared, `start` may also give each unit's "market".
         """
         n_units, n_periods = (
             require_count("n_units", n_units),
             require_count("n_periods", n_periods),
         )
         policy = self._policy(params)
-        space = policy.solver.space
-        states = space.locate({**self.new_unit(), **dict({} if start is None else start)}, "start")
-        if states.shape not in ((), (n_units,)):
-            raise ModelError(f"start gives {states.size} states, but n_units is {n_units}.")
-        first = np.zeros(n_units, np.int64)
-        rng = np.random.default_rng(random_seed)
-        return _simulation.run(policy, first + states, first, first + n_periods - 1, rng).to_frame(
-            space
-        )
+        start = {**policy.solver.model.new_unit(), **dict({} if start is None else start)}
+        return _simulation.simulate(policy, n_units, n_periods, start, random_seed)
 
     # Internals
 
@@ -316,7 +311,9 @@ class Model(_Settings):
     @cached_property
     def _new_units(self) -> Floats:
         """The distribution of new units over states."""
-        states = np.ravel(self._space.locate(self.new_unit(), "new_unit()"))
+        blocks = self._statement.outside.blocks
+        off_grid = [name for block in blocks if block.law.off_grid for name in block.names]
+        states = np.ravel(self._space.locate(self.new_unit(), "new_unit()", off_grid))
         return np.bincount(states, minlength=self._space.size) / states.size
 
     @cached_property

@@ -14,6 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import pyarrow
 from numba import types
 from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
@@ -144,3 +145,23 @@ def for_nutpie(
     }
     others = dict.fromkeys(item.name for item in dataclasses.fields(CompiledPyMCModel))
     return CompiledPyMCModel(**{**others, **fields}), failures
+
+
+def kept_draws(trace: Any, stats: Sequence[str]) -> tuple[Floats, dict[str, Any]]:
+    """z and some statistics after tuning, by chain and draw, from nutpie's raw trace.
+
+    After an interrupt, the chains that have half as many draws as the longest are cut to one length.
+    """
+    chains = []
+    for draws, table in zip(*trace.get_arrow_trace(), strict=True):
+        kept = ~np.asarray(table.column("tuning").to_pylist(), dtype=bool)
+        if kept.any():
+            z = pyarrow.array(draws.column("z")).flatten().to_numpy()
+            columns = [pyarrow.array(table.column(name)).to_numpy(False) for name in stats]
+            chains.append([x[kept] for x in (z.reshape(kept.size, -1), *columns)])
+    chains = [c for c in chains if 2 * len(c[0]) >= max(len(other[0]) for other in chains)]
+    if not chains:
+        return np.zeros((0, 0, 0)), {}
+    n = min(len(chain[0]) for chain in chains)
+    z, *found = (np.stack([x[:n] for x in column]) for column in zip(*chains, strict=True))
+    return z, dict(zip(stats, found, strict=True))

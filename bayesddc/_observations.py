@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayesddc._counts import observe_counts
-from bayesddc._graphs import depends_on, held
-from bayesddc._kernels.jit import Ints
-from bayesddc._laws import Steps, distinct
+from bayesddc._graphs import depends_on
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._laws import Block, Steps, distinct
 from bayesddc._panel import Panel
 from bayesddc._problem import TERMINAL, UNAVAILABLE
-from bayesddc._space import nearest
-from bayesddc._statement import Block, Statement
+from bayesddc._rows import Rows
+from bayesddc._statement import Statement
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -23,18 +23,22 @@ if TYPE_CHECKING:
 CHOICES = "choices"
 
 
-class Observations:
-    """Each row's flat state and action, in the panel's order."""
+class Observations(Rows):
+    """Each row's state and action, in the panel's order. A cell is a distinct observed state."""
 
     def __init__(self, model: Model, panel: Panel) -> None:
-        self.model, self.panel = model, panel
+        super().__init__(model, panel)
         space = model._space
-        observed = model.observe(panel)
-        self.state = np.zeros(len(panel), np.int64)
-        for name, grid in space.grids.items():
-            self.state = self.state * grid.size + self._position(name, observed[name])
         self.action = panel.actions(space.actions)
         self.post = space.after(self.state, self.action)
+        panel.require(
+            panel.is_first | (panel.previous(self.post) != TERMINAL),
+            lambda i: (
+                f"this row comes after {space.actions[self.action[i - 1]]!r} in "
+                f"{model.period_name} {panel.period_label(i - 1)}, which ends the history. Drop "
+                f"the later rows, or give them a new {model.unit_name} id."
+            ),
+        )
         panel.require(
             self.post != UNAVAILABLE,
             lambda i: (
@@ -42,41 +46,27 @@ class Observations:
                 f"{space.describe(self.state[i])}. Correct the row, or the model's settings."
             ),
         )
-        panel.require(
-            panel.is_first | (panel.previous(self.post) != TERMINAL),
-            lambda i: (
-                f"this row comes after {space.actions[self.action[i - 1]]!r} in "
-                f"{model.period_name} {panel.period[i - 1]}, which ends the history. Drop the "
-                f"later rows, or give them a new {model.unit_name} id."
-            ),
+        self.steps = {block.name: self._inner_steps(block) for block in self.outside.inner_blocks}
+        for block, columns in self.outside.columns():
+            self.steps[block.name] = self._outside_steps(block, self.values[:, columns])
+        n_points, n_actions = len(self.points), len(space.actions)
+        self.cells, self.cell, _ = distinct(
+            self.inner * n_points + self.point, self.outside.n_inner * n_points
         )
-        self.steps = {block.name: self._steps(block) for block in model._statement.blocks}
-        self.cells, self.cell, _ = distinct(self.state, space.size)
-        n_actions = len(space.actions)
         outcome = self.cell * n_actions + self.action
-        self.counts = np.bincount(outcome, minlength=self.cells.size * n_actions).reshape(
-            -1, n_actions
-        )
+        counts = np.bincount(outcome, minlength=self.cells.size * n_actions)
+        self.counts = counts.reshape(-1, n_actions)
 
-    def _position(self, name: str, values: Any) -> Ints:
-        space = self.model._space
-        index, found = nearest(space.grids[name], values)
-        self.panel.require(
-            found,
-            lambda i: (
-                f"{name} is {values[i]}, which is not on the model's grid "
-                f"({space.range_of(name)}). Correct the value, or widen the grid."
-            ),
-        )
-        return index
-
-    def _steps(self, block: Block) -> Steps:
-        space, panel, matrix = self.model._space, self.panel, block.matrix
+    def _inner_steps(self, block: Block) -> Steps:
+        space, panel = self.model._space, self.panel
         before = space.part(panel.previous(self.post), block.names)
         steps = Steps(before, space.part(self.state, block.names), panel.follows)
-        steps = block.law.steps(steps, panel, matrix.shape[1])
+        return self._possible(block, block.law.steps(steps, panel, block.matrix.shape[1]))
+
+    def _possible(self, block: Block, steps: Steps) -> Steps:
+        space, matrix = self.model._space, block.matrix
         moves = steps.before * matrix.shape[1] + steps.after
-        panel.require(
+        self.panel.require(
             ~steps.seen | np.isin(moves, matrix.rows * matrix.shape[1] + matrix.columns),
             lambda i: (
                 f"the model cannot move from {space.describe(steps.before[i], block.names)} "
@@ -85,6 +75,39 @@ class Observations:
             ),
         )
         return steps
+
+    @cached_property
+    def _market_rows(self) -> tuple[Ints, Ints]:
+        """Each row's first row of its market and period, and of the period before, or -1."""
+        period = self.panel.period - self.panel.period.min()
+        key = self.market * (period.max() + 2) + period
+        keys, first, position = np.unique(key, return_index=True, return_inverse=True)
+        earlier = np.where(np.append(False, np.diff(keys) == 1), np.roll(first, 1), -1)
+        return first[position], earlier[position]
+
+    def _outside_steps(self, block: Block, values: Floats) -> Steps:
+        panel, model = self.panel, self.model
+        rows = np.arange(len(panel))
+        earlier, seen = rows - 1, panel.follows
+        if block.law.shared:
+            first, earlier = self._market_rows
+            seen = (first == rows) & (earlier >= 0)
+            for name, column in zip(block.names, values.T, strict=True):
+                panel.require(
+                    np.isclose(column, column[first], rtol=1e-9, atol=0),
+                    lambda i, name=name, column=column: (  # type: ignore[misc]
+                        f"{name} is {column[i]:.8g}, but {model.unit_name} "
+                        f"{panel.unit_label(first[i])} has {column[first[i]]:.8g} in the same "
+                        f"{model.period_name} and market. Correct one, or tell the markets apart "
+                        "in a column named market."
+                    ),
+                )
+        if block.law.continuous:
+            steps = Steps(values[earlier], values, seen)
+            block.law.check(block.names, values, steps, panel)
+            return steps
+        cells = self.outside.cells(values, block.names)
+        return self._possible(block, Steps(cells[earlier], cells, seen))
 
     @cached_property
     def never_chosen(self) -> list[str]:
@@ -96,18 +119,22 @@ class Observations:
         names = self.model._statement.only_in(self.never_chosen)
         return [name for name in names if not self.model._parameters[name].is_fixed]
 
+    def concerns(self) -> list[str]:
+        """What in the data itself should make a reader careful."""
+        return []
+
     def add_first_step(self, statement: Statement) -> None:
         """Add to the current PyMC model the likelihoods that need no solution."""
         covered = self.model.likelihood(statement.variables, self.panel) or ()
         for block in statement.blocks:
             estimated = depends_on([block.matrix.values], statement.variables)
-            if estimated and not set(block.names) <= set(covered):
-                steps = self.steps[block.name]
+            steps = self.steps[block.name]
+            if estimated and steps.seen.any() and not set(block.names) <= set(covered):
                 block.law.add_likelihood(f"{block.name}_transitions", block.matrix, steps)
 
     def log_probs(self, statement: Statement) -> Any:
-        """Log choice probabilities in each cell that the data visits."""
-        return statement.problem.solve(held(self.cells.astype(np.uint32), "cells")).log_probs
+        """Log choice probabilities in each cell."""
+        return statement.log_probs(*np.divmod(self.cells, len(self.points)), self.points)
 
     def add_choices(self, statement: Statement) -> None:
         observe_counts(CHOICES, self.log_probs(statement), self.counts)
@@ -118,12 +145,19 @@ class Observations:
         lines = {
             "rows": f"{len(panel):,}",
             "units": f"{panel.is_first.sum():,}",
-            f"{model.period_name}s": f"{panel.period.min()} to {panel.period.max()}",
+            f"{model.period_name}s": " to ".join(
+                str(panel.period_label(i)) for i in (panel.period.argmin(), panel.period.argmax())
+            ),
             "gaps": f"{(~panel.is_first & ~panel.follows).sum():,}",
         }
+        if any(block.law.shared for block in self.outside.blocks):
+            lines["markets"] = f"{self.market.max() + 1:,}"
+        states = distinct(self.state, space.size)[0]
         for name, grid in space.grids.items():
-            used = grid[np.unique(space.part(self.cells, [name]))]
-            low, high = (f"{x:,.7g}" if grid.dtype.kind == "f" else x for x in used[[0, -1]])
+            ends = used = grid[np.unique(space.part(states, [name]))]
+            if name in self.outside.names:
+                ends = np.sort(self.points[:, self.outside.names.index(name)])
+            low, high = (f"{x:,.7g}" if ends.dtype.kind == "f" else x for x in ends[[0, -1]])
             lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
         for action, count in zip(space.actions, self.counts.sum(0), strict=True):
             lines[f"action {action}"] = f"{count:,} ({count / len(panel):.2%})"

@@ -142,11 +142,19 @@ class Panel:
             others = f" ({bad.size - 1:,} more rows have this problem.)" if bad.size > 1 else ""
             raise DataError(f"{self._place(i)}: {text}{others}")
 
+    def unit_label(self, row: int) -> Any:
+        """A row's unit, as the data names it."""
+        return self._labels[self.unit[row]]
+
+    def period_label(self, row: Any) -> Any:
+        """A row's period, as the data names it."""
+        return self.period[row]
+
     def _place(self, i: int) -> str:
         if not self._sorted:
             return f"Row {i + 1} of the data"
         unit, period = self._words
-        return f"{unit.capitalize()} {self._labels[self.unit[i]]}, {period} {self.period[i]}"
+        return f"{unit.capitalize()} {self.unit_label(i)}, {period} {self.period_label(i)}"
 
     def _in_given_order(self, values: NDArray[Any]) -> NDArray[Any]:
         result = np.empty_like(values)

@@ -127,7 +127,7 @@ def _starting_mass(observations: Observations, start: str) -> Floats:
     )
     if not rows.any():
         raise ModelError("Every unit has exited by its last row. Use start='first' or start='new'.")
-    return np.bincount(observations.state[rows], minlength=model._space.size) / rows.sum()
+    return observations.mass(rows)
 
 
 def _long_run_rates(policy: Policy) -> Floats:

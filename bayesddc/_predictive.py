@@ -17,7 +17,7 @@ from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._intervals import as_table, summarise
 from bayesddc._observations import Observations
 from bayesddc._problem import TERMINAL
-from bayesddc._simulation import Histories
+from bayesddc._simulation import Histories, Paths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,12 +135,13 @@ def predict(
         return counts
 
     rng = np.random.default_rng(random_seed)
-    start, first = observations.state[panel.is_first], panel.period[panel.is_first]
+    start, first = observations.inner[panel.is_first], panel.period[panel.is_first]
+    paths = Paths(observations.paths(periods[-1]), periods[0], observations.market[panel.is_first])
     counts, policy = [], None
     with threadpool_limits(1):
         for values in draws.evenly(n):
             policy = draws.model._solver.solve(values, policy)
-            counts.append(tally(_simulation.run(policy, start, first, last, rng)))
+            counts.append(tally(_simulation.run(policy, start, first, last, paths, rng)))
     data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
     coords = {
         name: {name: values, "action": list(space.actions)} for name, values in levels.items()

@@ -23,7 +23,7 @@ from bayesddc._errors import EstimationError, ModelError, require_count
 from bayesddc._graphs import held, interpret, joined, without_c
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
-from bayesddc._native import for_nutpie
+from bayesddc._native import for_nutpie, kept_draws
 from bayesddc._ops import Extrapolate, Solve, Solved
 from bayesddc._optimise import climb, curvature, inverse_root
 
@@ -204,21 +204,17 @@ def sample(
                 seed=int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
                 target_accept=sampler.target_accept,
                 progress_bar=progressbar,
-                save_warmup=False,
+                return_raw_trace=True,
                 **_compat.adaptation_from_draws(),
             )
         except RuntimeError as error:
             raise EstimationError(f"The sampler stopped: {error}") from error
-    groups = _compat.groups_of(trace)
-    z = groups["posterior"]["z"].to_numpy()
-    if z.shape[:2] != (sampler.chains, sampler.draws) or np.isnan(z).any():
+    z, found = kept_draws(trace, list(_STATS))
+    if z.shape[:2] != (sampler.chains, sampler.draws):
         raise KeyboardInterrupt
     posterior = density.constrained(mode + z @ root.T)
     stats = xr.Dataset(
-        {
-            new: (("chain", "draw"), groups["sample_stats"][old].to_numpy())
-            for old, new in _STATS.items()
-        },
+        {new: (("chain", "draw"), found[old]) for old, new in _STATS.items()},
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
     failed = {status: int(n) for status, n in enumerate(failures) if n}

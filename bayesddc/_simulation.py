@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesddc._errors import ModelError
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._matrices import SparseMatrix
+from bayesddc._outside import distinct_points
 from bayesddc._solver import Policy
 from bayesddc._space import Space
+
+TABLE_NUMBERS = 2**23
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,14 @@ class Histories:
     period: Ints
     state: Ints
     action: Ints
+    outside: dict[str, Floats] = field(default_factory=dict)
 
     def to_frame(self, space: Space) -> pd.DataFrame:
         order = np.argsort(self.unit, kind="stable")
         states = {
             name: grid[space.part(self.state[order], [name])] for name, grid in space.grids.items()
         }
+        states |= {name: values[order] for name, values in self.outside.items()}
         actions = np.array(space.actions, dtype=object)[self.action[order]]
         frame = pd.DataFrame(
             {"unit": self.unit[order], "period": self.period[order], **states, "action": actions}
@@ -54,24 +61,115 @@ def draw_categories(probs: Floats, rng: np.random.Generator) -> Ints:
     return (cumulative <= rng.random((len(probs), 1)) * cumulative[:, -1:]).sum(1)
 
 
+@dataclass(frozen=True)
+class Paths:
+    """The outside variables (unit, period, variable), with NaN where they are still to be drawn."""
+
+    values: Floats
+    first_period: int
+    market: Ints  # of each unit
+
+    def drawn(self, policy: Policy, rng: np.random.Generator) -> Floats:
+        """Every path carried on from its first known value. A market's units share theirs."""
+        outside, values = policy.solver.statement.outside, self.values.copy()
+        entries = policy.entries[len(outside.inner_blocks) :]
+        for (block, columns), own in zip(outside.columns(), entries, strict=True):
+            owner = self.market if block.law.shared else np.arange(self.market.size)
+            paths = np.full((owner.max() + 1, values.shape[1], len(block.names)), np.nan)
+            unit, period = np.nonzero(~np.isnan(values[..., columns.start]))
+            paths[owner[unit], period] = values[unit, period, columns]
+            if block.law.continuous:
+                arguments = policy.solver.law_arguments(policy.params, block)
+            else:
+                chain = _sampler(block.matrix, own)
+            for t in np.flatnonzero(np.isnan(paths[:, 1:, 0]).any(0)):
+                open_ = np.isnan(paths[:, t + 1, 0]) & ~np.isnan(paths[:, t, 0])
+                before = paths[open_, t]
+                if block.law.continuous:
+                    paths[open_, t + 1] = block.law.draw(arguments, before, rng)
+                else:
+                    cells = chain(outside.cells(before, block.names), rng.random(len(before)))
+                    paths[open_, t + 1] = outside.at_cells(cells, block.names)
+            values[..., columns] = paths[owner]
+        return values
+
+
+def _chooser(policy: Policy, values: Floats) -> Callable[[Ints, Ints, Ints], Floats]:
+    """A function from units, periods and inner states to choice probabilities."""
+    outside = policy.solver.statement.outside
+    if not outside.names:
+        return lambda unit, period, state: policy.probs[state]
+    known = ~np.isnan(values).any(-1)
+    point = np.zeros(known.shape, np.int64)
+    points, point[known] = distinct_points(values[known])
+    per_table = max(1, TABLE_NUMBERS // outside.table.size)
+    if len(points) <= per_table:
+        table = policy.probs_at(points)
+        return lambda unit, period, state: table[state, point[unit, period]]
+
+    def in_parts(unit: Ints, period: Ints, state: Ints) -> Floats:
+        parts = np.array_split(np.arange(unit.size), -(-unit.size // per_table))
+        return np.concatenate(
+            [policy.probs_at(values[unit[i], period[i]])[state[i], i - i[0]] for i in parts]
+        )
+
+    return in_parts
+
+
 def run(
-    policy: Policy, start: Ints, first: Ints, last: Ints, rng: np.random.Generator
+    policy: Policy, start: Ints, first: Ints, last: Ints, paths: Paths, rng: np.random.Generator
 ) -> Histories:
-    """Follow each unit from its `start` state in period `first` until `last`, or until it exits."""
-    space, blocks = policy.solver.space, policy.solver.statement.blocks
-    samplers = [
-        _sampler(b.matrix, values) for b, values in zip(blocks, policy.entries, strict=True)
-    ]
+    """Follow each unit from inner state `start` in period `first` until `last`, or its exit."""
+    space, outside = policy.solver.space, policy.solver.statement.outside
+    blocks = outside.inner_blocks
+    samplers = [_sampler(b.matrix, own) for b, own in zip(blocks, policy.entries, strict=False)]
+    values = paths.drawn(policy, rng)
+    choose = _chooser(policy, values)
     unit, period, state = np.arange(start.size), first, start
     rows = []
     while unit.size:
-        action = draw_categories(policy.probs[state], rng)
+        action = draw_categories(choose(unit, period - paths.first_period, state), rng)
         rows.append((unit, period, state, action))
-        post = space.after(state, action)
+        post = space.after(state * outside.size, action)
         stays = (post >= 0) & (period < last[unit])
         unit, period, post = unit[stays], period[stays] + 1, post[stays]
         state = np.zeros(unit.size, np.int64)
         for block, draw in zip(blocks, samplers, strict=True):
             moved = draw(space.part(post, block.names), rng.random(unit.size))
             state = state * block.matrix.shape[1] + moved
-    return Histories(*map(np.concatenate, zip(*rows, strict=True)))
+    unit, period, state, action = map(np.concatenate, zip(*rows, strict=True))
+    seen = values[unit, period - paths.first_period]
+    state = state * outside.size + outside.cells(seen)
+    return Histories(unit, period, state, action, dict(zip(outside.names, seen.T, strict=True)))
+
+
+def simulate(
+    policy: Policy, n_units: int, n_periods: int, start: Mapping[str, Any], seed: Any
+) -> pd.DataFrame:
+    """A panel of units that begin together at `start`, which may also give their markets."""
+    space, outside = policy.solver.space, policy.solver.statement.outside
+    for name, value in start.items():
+        if np.shape(value) not in ((), (n_units,)):
+            raise ModelError(f"start gives {np.size(value)} values of {name}, for {n_units} units.")
+    labels = np.broadcast_to(start.get("market", 0), n_units)
+    off_grid = {name for block in outside.blocks if block.law.off_grid for name in block.names}
+    on_grid = {name: v for name, v in start.items() if name not in off_grid | {"market"}}
+    first = np.zeros(n_units, np.int64)
+    inner = first + space.locate(on_grid, "start") // outside.size
+    values = np.full((n_units, n_periods, len(outside.names)), np.nan)
+    for i, name in enumerate(outside.names):
+        values[:, 0, i] = start.get(name, space.grids[name][0])
+    market = pd.factorize(labels)[0]
+    leader = np.unique(market, return_index=True)[1][market]
+    for block, columns in outside.columns():
+        if block.law.shared and (values[:, 0, columns] != values[leader, 0, columns]).any():
+            raise ModelError(
+                f"Units in one market must start with the same {' and '.join(block.names)}. "
+                "Give each unit's market in start."
+            )
+    paths = Paths(values, 0, market)
+    rows = run(policy, inner, first, first + n_periods - 1, paths, np.random.default_rng(seed))
+    frame = rows.to_frame(space)
+    if "market" in start:
+        frame.insert(2, "market", labels[frame["unit"]])
+    return frame

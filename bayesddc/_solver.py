@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
-import xarray as xr
+from scipy import sparse
 
 from bayesddc._errors import EstimationError, ModelError
-from bayesddc._graphs import interpret
+from bayesddc._graphs import as_floats, interpret
 from bayesddc._kernels import calls, forward
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
-from bayesddc._matrices import invalid_row
+from bayesddc._matrices import invalid_row, to_array
 from bayesddc._ops import Solved
-from bayesddc._problem import TERMINAL
-from bayesddc._statement import Statement, placeholders
+from bayesddc._problem import TERMINAL, UNAVAILABLE
+from bayesddc._statement import Statement, as_state, placeholders
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -47,6 +47,35 @@ class Solver:
         entries = [block.matrix.values for block in self.statement.blocks]
         self._evaluate = interpret(list(self._inputs.values()), [*self.problem.inputs, *entries])
         self._solve = calls.solve_call(self.problem.method, calls.from_python)
+
+    @cached_property
+    def payoffs_at(self) -> Callable[..., list[Floats]]:
+        """(values, points) -> each action's payoff, broadcasting to (inner states..., points)."""
+        outside, inner = self.statement.outside, self.statement.outside.inner_names
+        points = pt.matrix(dtype="float64")
+        states = {
+            name: as_state(
+                self.space.grids[name].reshape([-1 if n == name else 1 for n in (*inner, "")])
+            )
+            for name in inner
+        }
+        for i, name in enumerate(outside.names):
+            states[name] = pt.shape_padleft(points[:, i], len(inner))
+        payoffs = [as_floats(u) for u in self.statement.payoffs_at(states).values()]
+        function = interpret([*self._inputs.values(), points], payoffs)
+        return lambda values, at: function(*(values[name] for name in self._inputs), at)
+
+    @cached_property
+    def law_arguments(self) -> Callable[..., list[Floats]]:
+        """(values, block) -> the numbers that the block's law draws from."""
+        functions = {
+            block.name: interpret(
+                list(self._inputs.values()), block.law.arguments(len(block.names))
+            )
+            for block in self.statement.outside.blocks
+            if block.law.continuous
+        }
+        return lambda values, block: functions[block.name](*(values[n] for n in self._inputs))
 
     def solve(self, values: Mapping[str, Floats], near: Policy | None = None) -> Policy:
         """Solve at checked values, starting from a nearby solution if there is one."""
@@ -109,6 +138,36 @@ class Policy:
         """(states, actions)"""
         return self.solved.probs.transpose(0, 2, 1).reshape(self.solver.space.size, -1)
 
+    def probs_at(self, points: Floats) -> Floats:
+        """(inner states, points, actions), by one Bellman step from the grid."""
+        space, outside = self.solver.space, self.solver.statement.outside
+        if not outside.names:
+            return self.probs[:, None]
+        future = self.solved.continuation[:-2].reshape(outside.n_inner, outside.size)
+        if outside.interpolates:
+            future = future @ outside.weights(points).T
+        else:
+            future = future[:, outside.cells(points)]
+        ends = np.zeros((2, len(points)))
+        ends[UNAVAILABLE] = -np.inf
+        v = np.concatenate([future, ends])[outside.table.T]
+        shape = (*space.shape[: len(outside.inner_names)], len(points))
+        for row, payoff in zip(v, self.solver.payoffs_at(self.params, points), strict=True):
+            row.reshape(shape)[...] += payoff
+        v = np.exp(v - v.max(0))
+        if not np.isfinite(v).all():
+            raise ModelError("A payoff is not finite at these states. Check their values.")
+        return (v / v.sum(0)).transpose(1, 2, 0)
+
+    @cached_property
+    def inner_moves(self) -> sparse.csr_array:
+        """The matrix from the mass on each (inner state, action) to next period's inner states."""
+        outside = self.solver.statement.outside
+        matrices = map(to_array, [block.matrix for block in outside.inner_blocks], self.entries)
+        chance = sparse.csr_array(reduce(sparse.kron, matrices, sparse.eye_array(1)))
+        post = outside.table.ravel()
+        return sparse.csr_array(chance[np.maximum(post, 0)].multiply((post >= 0)[:, None]).T)
+
     def advance(self, mass: Floats, periods: int) -> tuple[Floats, Floats]:
         """The mass that takes each action in each period, and the distribution afterwards."""
         mass = np.ascontiguousarray(mass).reshape(self.solved.relative.shape)
@@ -135,48 +194,3 @@ class Policy:
             )
         visits = np.maximum(source if ends else source + start, 0)
         return visits / visits.sum()
-
-
-class Solution:
-    """A model solved at one set of parameters. Arrays have a dimension for each state variable.
-
-    The long run is that of a new unit. Where an action ends a unit's history, it is the average
-    over that history, as if each unit were followed by a new one.
-    """
-
-    def __init__(self, policy: Policy) -> None:
-        self._policy = policy
-        self._space = policy.solver.space
-
-    def _labelled(self, name: str, values: Floats, **more: Any) -> xr.DataArray:
-        coords = {**self._space.grids, **more}
-        shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(values.reshape(shape).copy(), coords, list(coords), name)
-
-    @property
-    def choice_probabilities(self) -> xr.DataArray:
-        actions = list(self._space.actions)
-        return self._labelled("choice_probability", self._policy.probs, action=actions)
-
-    @property
-    def value(self) -> xr.DataArray:
-        """The log-sum value of each state, without Euler's constant."""
-        return self._labelled("value", self._policy.value)
-
-    @cached_property
-    def _occupancy(self) -> Floats:
-        return self._policy.occupancy(self._policy.solver.model._new_units)
-
-    @property
-    def long_run_distribution(self) -> xr.DataArray:
-        """The long-run share of periods spent in each state."""
-        return self._labelled("long_run_share", self._occupancy)
-
-    @property
-    def long_run_rates(self) -> xr.DataArray:
-        """The long-run share of periods in which each action is taken."""
-        rates = self._occupancy @ self._policy.probs
-        return xr.DataArray(rates, {"action": list(self._space.actions)}, name="long_run_rate")
-
-    def __repr__(self) -> str:
-        return f"<Solution on {self._space.size:,} states for actions {self._space.actions}>"

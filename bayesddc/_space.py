@@ -89,15 +89,16 @@ class Space:
         self._actions = dict(actions(self.values))
         self.actions = tuple(self._actions)
         require_room(self.size, len(self.actions))
-        self.span = self._span()
+        self.reach = self._reach()
+        self.span = max(self.reach, 1)
         self.table = self.table_over(self.span)
 
     def _along(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
         return values.reshape([-1 if other == name else 1 for other in self.names])
 
-    def _span(self) -> int:
+    def _reach(self) -> int:
         """How many leading state variables the actions read or move."""
-        span = 1
+        span = 0
         for label, action in self._actions.items():
             if not isinstance(action, Action):
                 raise ModelError(f"Action {label!r} must be a ddc.Action, not {action!r}.")
@@ -153,8 +154,8 @@ class Space:
         first, last = self.names.index(names[0]), self.names.index(names[-1]) + 1
         return states // math.prod(self.shape[last:]) % math.prod(self.shape[first:last])
 
-    def locate(self, values: Mapping[str, Any], what: str) -> Ints:
-        """Flat states from values by state variable."""
+    def locate(self, values: Mapping[str, Any], what: str, off_grid: Sequence[str] = ()) -> Ints:
+        """Flat states from values by state variable. Those in `off_grid` take the nearest."""
         for name in values:
             if name not in self.names:
                 raise ModelError(f"In {what}: {unknown('state variable', name, self.names)}")
@@ -162,7 +163,7 @@ class Space:
         for name, grid in self.grids.items():
             given = values.get(name, grid[0])
             index, found = nearest(grid, given)
-            if not found.all():
+            if name not in off_grid and not found.all():
                 value = np.asarray(given)[~found].flat[0]
                 raise ModelError(
                     f"In {what}: {name} = {value} is not on its grid, {self.range_of(name)}."

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from bayesddc._errors import ModelError, unknown
-from bayesddc._graphs import depends_on
-from bayesddc._laws import Chain, Fixed, Law
-from bayesddc._matrices import SparseMatrix
+from bayesddc._graphs import as_floats, depends_on, held
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._laws import Block, Chain, Fixed, Law
+from bayesddc._outside import Outside
 from bayesddc._payoffs import conform
-from bayesddc._problem import Problem, make_problem
+from bayesddc._problem import UNAVAILABLE, Problem, make_problem
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -33,17 +34,9 @@ class Named(dict[str, Any]):
         raise ModelError(unknown(self._kind, key, self))
 
 
-@dataclass(frozen=True)
-class Block:
-    """State variables that move together, and independently of the others."""
-
-    names: tuple[str, ...]
-    law: Law
-    matrix: SparseMatrix
-
-    @property
-    def name(self) -> str:
-        return "_".join(self.names)
+def as_state(values: Any) -> Any:
+    """Numbers become tensors. Labels stay NumPy arrays, to be compared with text."""
+    return pt.constant(values) if values.dtype.kind in "biuf" else values
 
 
 def placeholders(model: Model) -> dict[str, TensorVariable]:
@@ -95,6 +88,10 @@ class Statement:
             blocks.append(Block(group, law, matrix))
         return blocks
 
+    @cached_property
+    def outside(self) -> Outside:
+        return Outside(self.space, self.blocks)
+
     def payoffs_at(self, states: Mapping[str, Any]) -> dict[str, Any]:
         given = self.model.payoffs(self.variables, Named("state variable", states))
         for action in given:
@@ -108,10 +105,7 @@ class Statement:
     @cached_property
     def payoffs(self) -> dict[str, TensorVariable]:
         """Each action's payoff on the grid."""
-        states = {
-            name: pt.constant(values) if values.dtype.kind in "biuf" else values
-            for name, values in self.space.values.items()
-        }
+        states = {name: as_state(values) for name, values in self.space.values.items()}
         return {a: conform(u, a, self.space.shape) for a, u in self.payoffs_at(states).items()}
 
     @cached_property
@@ -127,6 +121,34 @@ class Statement:
         # Far out in its tail, a sampled discount factor rounds to one.
         beta = pt.minimum(self.variables["beta"], np.nextafter(1.0, 0.0))
         return make_problem(self.payoffs, factors, table, n_blocks, beta, axes=axes)
+
+    def log_probs(self, inner: Ints, point: Ints, points: Floats) -> TensorVariable:
+        """Log choice probabilities at pairs of an inner state and a row of `points`."""
+        outside = self.outside
+        if not outside.names:
+            return self.problem.solve(held(inner.astype(np.uint32), "cells")).log_probs
+        states = {}
+        for name in outside.inner_names:
+            values = self.space.grids[name][self.space.part(inner * outside.size, [name])]
+            states[name] = held(values, name) if values.dtype.kind in "biuf" else values
+        for name, column in zip(outside.names, points.T, strict=True):
+            states[name] = held(column[point], name)
+
+        future = self.problem.solve(held(np.zeros(0, np.uint32), "cells")).continuation[:-2]
+        if outside.interpolates:
+            weights = held(outside.weights(points).T.copy(), "interpolation")
+            future, width = future.reshape((outside.n_inner, outside.size)) @ weights, len(points)
+        else:
+            point, width = outside.cells(points)[point], outside.size
+        post = outside.table[inner]
+        place = np.maximum(post, 0) * width + point[:, None]
+        v = future.ravel()[held(place.ravel(), "places")].reshape((-1, post.shape[1]))
+        v *= held(post >= 0, "continues")
+        zero = pt.zeros_like(states[outside.names[0]])
+        v += pt.stack([as_floats(u) + zero for u in self.payoffs_at(states).values()], axis=1)
+        v = pt.where(held(post != UNAVAILABLE, "available"), v, -np.inf)
+        v -= disconnected_grad(v.max(1, keepdims=True))
+        return v - pt.log(pt.exp(v).sum(1, keepdims=True))
 
     def only_in(self, actions: list[str]) -> list[str]:
         """The parameters that enter the payoffs of these actions, and nothing else."""

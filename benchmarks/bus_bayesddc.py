@@ -25,7 +25,10 @@ def timed_nuts(*arguments: Any, **options: Any) -> Any:
 nutpie.sample = timed_nuts
 data = pd.read_csv(sys.argv[1])
 began = time.perf_counter()
-fit = BusEngine().fit(data, draws=DRAWS, tune=TUNE, chains=CHAINS, random_seed=1, progressbar=False)
+cores = 1 if "--more" in sys.argv else None
+fit = BusEngine().fit(
+    data, draws=DRAWS, tune=TUNE, chains=CHAINS, cores=cores, random_seed=1, progressbar=False
+)
 results: dict[str, Any] = {"fit_seconds": time.perf_counter() - began, "sampling_cpu": cpu[0]}
 results["draws"] = {name: fit.idata.posterior[name].to_numpy() for name in ("RC", "theta", "p")}
 

@@ -99,7 +99,8 @@ def bus(madison: Path | None, folder: Path) -> None:
 
     print(f"\nBus model, on {'groups 1-4' if madison else 'a simulated fleet'}. All answers agree.")
     line("smallest bulk ESS, against NumPyro", ess(warm), ess(numpyro), "")
-    line("ESS per CPU second of sampling, against NumPyro", speed(warm), speed(numpyro), "/s")
+    line("ESS per CPU second of sampling, against NumPyro", speed(ours), speed(numpyro), "/s")
+    line("the same, with our chains in parallel", speed(warm), speed(numpyro), "/s")
     line("ESS per CPU second, against PyMC with a NumPy Op", speed(warm), speed(plain), "/s")
     line("whole process with warm caches, against NumPyro", warm["wall"], numpyro["wall"])
     line("whole process with cold caches, against NumPyro", cold["wall"], checked["wall"])

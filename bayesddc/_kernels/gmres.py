@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayesddc._kernels.jit import Floats, Ints, inlined, inner
+from bayesddc._kernels.memory import empty
 from bayesddc._kernels.vectors import add_scaled, copy, dot, fill
 
 MAX_PRODUCTS = 5000
@@ -27,7 +28,7 @@ Memory = tuple[Floats, Floats, Ints]
 def new_memory(size: int) -> Memory:
     """Room for vectors of this size. Zero gives a memory that keeps nothing."""
     n = min(MAX_REMEMBERED, BASIS_NUMBERS // (2 * size)) if size else 0
-    return np.empty((n, size)), np.empty((n, size)), np.zeros(n, np.int64)
+    return empty(n, size), empty(n, size), np.zeros(n, np.int64)
 
 
 @inner
@@ -116,7 +117,7 @@ def gmres(
 ) -> tuple[Floats, bool]:
     """Solve to a residual of `tolerance` times |b|. `product(context, v, out)` sets out = G v."""
     restart = min(max(BASIS_NUMBERS // max(b.size, 1), MIN_RESTART), MAX_RESTART)
-    basis, triangle = np.empty((restart + 1, b.size)), np.empty((restart, restart))
+    basis, triangle = empty(restart + 1, b.size), np.empty((restart, restart))
     rotations, target = np.empty((restart, 2)), np.empty(restart + 1)
     z, v = np.zeros(b.size), np.empty(b.size)
     residual = basis[0]

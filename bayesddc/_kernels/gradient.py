@@ -15,7 +15,16 @@ import numpy as np
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import CUBE, INDEX, MATRIX, REAL, VECTOR, Floats, Ints, kernel
 from bayesddc._kernels.layout import section, sizes
-from bayesddc._kernels.vectors import add_product, add_scaled, copy, dot, total_of
+from bayesddc._kernels.memory import zeros
+from bayesddc._kernels.vectors import (
+    add_log,
+    add_product,
+    add_scaled,
+    copy,
+    dot,
+    exp_in_place,
+    total_of,
+)
 
 _WRITABLE = MATRIX.copy(readonly=False)
 TRANSPOSED_ARGUMENTS = (INDEX, VECTOR, VECTOR, REAL, CUBE, _WRITABLE, _WRITABLE)
@@ -30,7 +39,7 @@ def log_probabilities(plan: Ints, states: Ints, payoff: Floats, continuation: Fl
     vector_start, vector_term = section(plan, at.VECTOR_START), section(plan, at.VECTOR_TERM)
     result = np.empty((states.size, n_actions))
     for i in range(states.size):
-        e, x = divmod(np.int64(states[i]), n_x)
+        e, x = (states[i] // np.uint32(n_x), states[i] % np.uint32(n_x))
         best = 0
         for a in range(n_actions):
             cell = e * n_actions + a
@@ -42,13 +51,19 @@ def log_probabilities(plan: Ints, states: Ints, payoff: Floats, continuation: Fl
             result[i, a] = v
             if v > result[i, best]:
                 best = a
-        top, others = result[i, best], 0.0
+        top = result[i, best]
         for a in range(n_actions):
-            if a != best:
-                others += np.exp(result[i, a] - top)
-        normaliser = np.log1p(others)
+            result[i, a] -= top
+    odds = result.copy()
+    exp_in_place(odds.ravel())
+    totals, normalisers = np.zeros(states.size), np.zeros(states.size)
+    for i in range(states.size):
         for a in range(n_actions):
-            result[i, a] = result[i, a] - top - normaliser
+            totals[i] += odds[i, a]
+    add_log(normalisers, totals)
+    for i in range(states.size):
+        for a in range(n_actions):
+            result[i, a] -= normalisers[i]
     return result
 
 
@@ -69,8 +84,8 @@ def seed(
     following = section(plan, at.NEXT)
     scalar_start, scalar_term = section(plan, at.SCALAR_START), section(plan, at.SCALAR_TERM)
     vector_start, vector_term = section(plan, at.VECTOR_START), section(plan, at.VECTOR_TERM)
-    on_payoff = np.zeros(section(plan, at.INPUT_SIZES)[0])
-    on_states, on_posts = np.zeros((n_states, n_x)), np.zeros((n_post + 2, n_x))
+    on_payoff = zeros(np.int64(1), np.int64(section(plan, at.INPUT_SIZES)[0])).ravel()
+    on_states, on_posts = zeros(n_states, n_x), zeros(n_post + 2, n_x)
     if on_value.size:
         copy(on_states.ravel(), on_value.ravel())
     if on_continuation.size:
@@ -123,7 +138,7 @@ def collect(
         return np.empty((0, n_x))
     start, column = section(plan, at.ROW_START), section(plan, at.COLUMN)
     weight = section(plan, at.WEIGHT)
-    on_mixed = np.zeros((n_states, n_x))
+    on_mixed = zeros(n_states, n_x)
     for p in range(n_post):
         for k in range(start[p], start[p + 1]):
             add_scaled(on_mixed[column[k]], beta * weights[weight[k]], on_posts[p])

@@ -11,6 +11,7 @@ import numpy as np
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import INDEX, MATRIX, VECTOR, Floats, Ints, inner, kernel
 from bayesddc._kernels.layout import section
+from bayesddc._kernels.memory import empty
 from bayesddc._kernels.vectors import add_scaled, copy
 
 BLOCK_NUMBERS = 8192  # rows are taken in blocks of about this many numbers, to stay in cache
@@ -86,7 +87,7 @@ def mix_and_differentiate(
     if not factor_sizes.size:
         return value.copy(), np.empty(0)
     matrices = oriented(plan, factors, False)
-    mixed, on_factors = np.empty((n_states, n_x)), np.zeros(factors.size)
+    mixed, on_factors = empty(n_states, n_x), np.zeros(factors.size)
     work, back = workspace(plan, n_x), workspace(plan, n_x)
     per_block = work.shape[1] // n_x
     for first in range(0, n_states, per_block):

@@ -8,8 +8,9 @@ import numpy as np
 from numba import types
 
 from bayesddc._kernels.jit import Floats, inner
+from bayesddc._kernels.vectors import copy, fill
 
-_HUGE_PAGE = 2**21
+_PAGE, _LARGE = 2**16, 2**21
 _MADV_HUGEPAGE = 14
 
 if sys.platform == "linux":
@@ -17,12 +18,33 @@ if sys.platform == "linux":
 
     @inner
     def use_huge_pages(fresh: Floats) -> None:
-        first = (np.int64(fresh.ctypes.data) // _HUGE_PAGE + 1) * _HUGE_PAGE
-        if fresh.nbytes >= 2 * _HUGE_PAGE:
-            _madvise(first, fresh.nbytes - _HUGE_PAGE, np.intc(_MADV_HUGEPAGE))
+        first = (np.int64(fresh.ctypes.data) // _PAGE + 1) * _PAGE
+        if fresh.nbytes >= _LARGE:
+            _madvise(first, fresh.nbytes - _PAGE, np.intc(_MADV_HUGEPAGE))
 
 else:
 
     @inner
     def use_huge_pages(fresh: Floats) -> None:
         pass
+
+
+@inner
+def empty(n_rows: int, n_columns: int) -> Floats:
+    array = np.empty((n_rows, n_columns))
+    use_huge_pages(array.ravel())
+    return array
+
+
+@inner
+def zeros(n_rows: int, n_columns: int) -> Floats:
+    array = empty(n_rows, n_columns)
+    fill(array.ravel(), 0.0)
+    return array
+
+
+@inner
+def copied(matrix: Floats) -> Floats:
+    array = empty(matrix.shape[0], matrix.shape[1])
+    copy(array.ravel(), matrix.ravel())
+    return array

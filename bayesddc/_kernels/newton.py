@@ -11,7 +11,7 @@ import numpy as np
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import INDEX, INTEGER, MATRIX, REAL, VECTOR, Floats, Ints, inner, kernel
 from bayesddc._kernels.layout import section, sizes
-from bayesddc._kernels.memory import use_huge_pages
+from bayesddc._kernels.memory import use_huge_pages, zeros
 from bayesddc._kernels.vectors import add_scaled
 
 MAX_STEPS = 100
@@ -57,7 +57,7 @@ def check(plan: Ints, payoff: Floats, weights: Floats, factors: Floats, beta: fl
 def begin(plan: Ints, start: Floats, beta: float) -> tuple[Floats, float, Floats, Floats]:
     """Allocate a solution, starting from the values `start` if they are usable."""
     n_states, n_actions, n_x, n_post = sizes(plan)
-    value = np.zeros((n_states, n_x))
+    value = zeros(n_states, n_x)
     level = 0.0
     usable = start.size == value.size
     for number in start:
@@ -67,7 +67,7 @@ def begin(plan: Ints, start: Floats, beta: float) -> tuple[Floats, float, Floats
         for e in range(n_states):
             for x in range(n_x):
                 value[e, x] = start[e * n_x + x] - level
-    continuation = np.zeros((n_post + 2, n_x))
+    continuation = zeros(n_post + 2, n_x)
     for x in range(n_x):
         continuation[n_post + 1, x] = -np.inf
     probs = np.empty((n_states, n_actions, n_x))

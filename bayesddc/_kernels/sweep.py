@@ -19,6 +19,7 @@ from bayesddc._kernels.gradient import TRANSPOSED_ARGUMENTS
 from bayesddc._kernels.jit import Floats, Ints, inner, kernel
 from bayesddc._kernels.kronecker import mix, oriented, workspace
 from bayesddc._kernels.layout import section, sizes
+from bayesddc._kernels.memory import copied, empty, zeros
 from bayesddc._kernels.newton import MAX_STEPS, SOLVE_ARGUMENTS, Solved, begin, progress, take_step
 from bayesddc._kernels.pool import pooled, smaller, unpooled
 from bayesddc._kernels.vectors import (
@@ -143,7 +144,7 @@ def solve(
     feedback = section(plan, at.FEEDBACK)
     value, gain, continuation, probs = begin(plan, start, beta)
     matrices, work = oriented(plan, factors, False), workspace(plan, n_x)
-    mixed, totals = np.empty((n_states + feedback.size, n_x)), np.empty(n_x)
+    mixed, totals = empty(n_states + feedback.size, n_x), np.empty(n_x)
     old, residual = np.empty(feedback.size * n_x), np.empty(feedback.size * n_x)
     for i in range(feedback.size):
         copy(work[0, :n_x], value[feedback[i]])
@@ -264,12 +265,12 @@ def transposed(
     for i in range(rows.size):
         rows[i] = i
     process = (plan, weights, oriented(plan, factors, True), beta, probs, pool, shares)
-    room = (np.zeros((n_states + n_feedback, n_x)), (rows, np.empty((rows.size, n_x))), work)
+    room = (zeros(n_states + n_feedback, n_x), (rows, np.empty((rows.size, n_x))), work)
     old, new = np.zeros(n_feedback * n_x), np.empty(n_feedback * n_x)
     converged = True
     if n_feedback:
-        scratch = on_posts.copy()
-        _transposed_sweep(process + (on_states.copy(), scratch) + room, old, new)  # noqa: RUF005
+        scratch = copied(on_posts)
+        _transposed_sweep(process + (copied(on_states), scratch) + room, old, new)  # noqa: RUF005
         fill(scratch.ravel(), 0.0)
         trial = process + (on_states[:0], scratch) + room  # noqa: RUF005
         tolerance = max(ADJOINT_TOLERANCE, at.tolerance(whole, 1))

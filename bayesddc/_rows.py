@@ -1,0 +1,91 @@
+"""The state on each row of a panel."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._outside import distinct_points
+from bayesddc._panel import Panel
+from bayesddc._space import nearest
+
+if TYPE_CHECKING:
+    from bayesddc._model import Model
+
+
+class Rows:
+    """`state` is each row's nearest flat state, and `inner` its inner part.
+
+    `values` holds the outside variables as they were observed, and equals `points[point]`.
+    """
+
+    def __init__(self, model: Model, panel: Panel) -> None:
+        self.model, self.panel = model, panel
+        self.outside = outside = model._statement.outside
+        observed = model.observe(panel)
+        off_grid = {name for b in outside.blocks if b.law.off_grid for name in b.names}
+        self.state = np.zeros(len(panel), np.int64)
+        for name, grid in model._space.grids.items():
+            index = self._position(name, observed[name], name in off_grid)
+            self.state = self.state * grid.size + index
+        self.inner = self.state // outside.size if outside.names else self.state
+        self.values = np.zeros((len(panel), 0))
+        self.points, self.point = np.zeros((1, 0)), np.zeros(len(panel), np.int64)
+        if outside.names:
+            self.values = np.column_stack([observed[n] for n in outside.names]).astype(float)
+            self.points, self.point = distinct_points(self.values)
+
+    def _position(self, name: str, values: Any, off_grid: bool) -> Ints:
+        space = self.model._space
+        grid = space.grids[name]
+        index, found = nearest(grid, values)
+        if off_grid:
+            reach = np.diff(np.sort(grid))[[0, -1]] if grid.size > 1 else [np.inf] * 2
+            law = next(block.law for block in self.outside.blocks if name in block.names)
+            if law.continuous:
+                found = (values >= grid.min() - reach[0]) & (values <= grid.max() + reach[1])
+            else:
+                found = np.ones(index.size, bool)
+        self.panel.require(
+            found,
+            lambda i: (
+                f"{name} is {values[i]}, which is {'beyond' if off_grid else 'not on'} the "
+                f"model's grid ({space.range_of(name)}). Correct the value, or widen the grid."
+            ),
+        )
+        return index
+
+    @cached_property
+    def market(self) -> Ints:
+        """Each row's market, numbered from 0."""
+        panel = self.panel
+        if "market" not in panel or not any(block.law.shared for block in self.outside.blocks):
+            return np.zeros(len(panel), np.int64)
+        market, _ = panel.codes("market")
+        panel.require(
+            panel.is_first | (market == panel.previous(market)),
+            f"the market changes. Give the {self.model.unit_name} a new id when it moves.",
+        )
+        return market
+
+    def mass(self, rows: Any) -> Floats:
+        """The distribution of some rows over the grid."""
+        outside = self.outside
+        if not outside.interpolates:
+            mass = np.bincount(self.state[rows], minlength=self.model._space.size)
+        else:
+            mass = np.zeros((outside.n_inner, outside.size))
+            np.add.at(mass, self.inner[rows], outside.weights(self.values[rows], "spread"))
+        return mass.ravel() / mass.sum()
+
+    def paths(self, last_period: int) -> Floats:
+        """The outside variables by unit and period, from the panel's first. NaN where unseen."""
+        panel, first = self.panel, self.panel.period.min()
+        shape = (panel.unit[-1] + 1, last_period - first + 1, self.values.shape[1])
+        paths = np.full(shape, np.nan)
+        if paths.size:
+            paths[panel.unit, panel.period - first] = self.values
+        return paths
