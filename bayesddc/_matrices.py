@@ -46,6 +46,7 @@ class SparseMatrix:
         order = np.argsort(rows, kind="stable")
         self.rows, self.columns, self.index = rows[order], columns[order], index[order]
         self._dense: TensorVariable | None = None
+        self.signed = False  # whether entries may be negative
 
 
 def _indices(name: str, values: ArrayLike, size: int) -> Ints:
@@ -104,10 +105,22 @@ def kronecker_product(factors: Sequence[SparseMatrix]) -> SparseMatrix:
     return product
 
 
+def stacked(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
+    """Square matrices of one size, one above the other."""
+    n, ends = matrices[0].shape[1], np.cumsum([0, *(m._n_values for m in matrices)])
+    return SparseMatrix(
+        pt.specify_shape(pt.concatenate([m.values for m in matrices]), (int(ends[-1]),)),
+        np.concatenate([m.rows + i * n for i, m in enumerate(matrices)]),
+        np.concatenate([m.columns for m in matrices]),
+        (n * len(matrices), n),
+        np.concatenate([m.index + end for m, end in zip(matrices, ends, strict=False)]),
+    )
+
+
 def invalid_row(matrix: SparseMatrix, values: Floats) -> tuple[int, str] | None:
     """The first row that is not a probability distribution, and what is wrong with it."""
     entries = values[matrix.index]
-    bad = np.flatnonzero(~(entries >= 0))
+    bad = np.flatnonzero(~(entries >= (-np.inf if matrix.signed else 0)))
     if bad.size:
         value = entries[bad[0]]
         problem = "NaN" if np.isnan(value) else f"the negative probability {value:g}"

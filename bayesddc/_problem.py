@@ -157,6 +157,7 @@ def make_problem(
         at.SIZES: (graph.n_states, n_actions, n_x, graph.n_post),
         at.INPUT_SIZES: (payoff.size, controlled._n_values, n_factor_entries),
         at.RELATIVE: not (table == TERMINAL).any(),
+        at.SIGNED: [1] if any(factor.signed for factor in factors) else [],
         at.DIGITS: (0, 0),
         at.NEXT: graph.following,
         at.FACTOR_SIZES: shape[split:],

@@ -16,6 +16,7 @@ from bayesddc._kernels.jit import Ints, inlined, inner
     SIZES,  # E, A, X, P
     INPUT_SIZES,  # the lengths of payoff, weights and factors
     RELATIVE,  # 1 if no action is terminal, so that a constant can be taken out of the values
+    SIGNED,  # not empty if transition entries may be negative, as quadrature weights may
     DIGITS,  # decimal digits wanted of the Bellman residual and the adjoint; 0 is all there are
     NEXT,  # (E * A) rows of `continuation`
     FACTOR_SIZES,
@@ -47,7 +48,7 @@ from bayesddc._kernels.jit import Ints, inlined, inner
     POOLED_PLAN,
     POOL,
     N_SECTIONS,
-) = range(29)
+) = range(30)
 
 SOLVED, BAD_PAYOFF, BAD_TRANSITION, BAD_BETA, NO_ACTION, NOT_CONVERGED = range(6)
 

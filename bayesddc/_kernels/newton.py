@@ -35,10 +35,11 @@ def check(plan: Ints, payoff: Floats, weights: Floats, factors: Floats, beta: fl
         if not value < np.inf:
             return at.BAD_PAYOFF
     start, weight = section(plan, at.ROW_START), section(plan, at.WEIGHT)
+    lowest = -np.inf if section(plan, at.SIGNED).size else 0.0
     for p in range(start.size - 1):
         total = 0.0
         for k in range(start[p], start[p + 1]):
-            total += weights[weight[k]] if weights[weight[k]] >= 0.0 else np.nan
+            total += weights[weight[k]] if weights[weight[k]] >= lowest else np.nan
         if not abs(total - 1.0) <= at.ROW_SUM_TOLERANCE:
             return at.BAD_TRANSITION
     offset = 0
@@ -46,7 +47,7 @@ def check(plan: Ints, payoff: Floats, weights: Floats, factors: Floats, beta: fl
         for _ in range(n):
             total = 0.0
             for k in range(offset, offset + n):
-                total += factors[k] if factors[k] >= 0.0 else np.nan
+                total += factors[k] if factors[k] >= lowest else np.nan
             if not abs(total - 1.0) <= at.ROW_SUM_TOLERANCE:
                 return at.BAD_TRANSITION
             offset += n

@@ -256,9 +256,8 @@ def transposed(
     n_states, _, n_x, n_post = sizes(whole)
     if pool.size:
         probs = pooled(whole, probs, shares)
-        fill(
-            on_posts[n_post], 0.0
-        )  # the terminal actions' row, which nothing reads, serves the pool
+        # The terminal actions' row, which nothing reads, serves the pool.
+        fill(on_posts[n_post], 0.0)
     n_feedback = section(plan, at.FEEDBACK).size
     work = workspace(plan, n_x)
     rows = np.empty(work.shape[1] // n_x, np.uint32)
