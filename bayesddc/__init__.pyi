@@ -2,6 +2,8 @@ from ._bands import Bands as Bands
 from ._bellman import BellmanResult as BellmanResult
 from ._bellman import Transition as Transition
 from ._bellman import bellman as bellman
+from ._comparison import ModelComparison as ModelComparison
+from ._comparison import compare as compare
 from ._continuous import Autoregression as Autoregression
 from ._continuous import Decay as Decay
 from ._errors import BayesDDCError as BayesDDCError
@@ -9,11 +11,15 @@ from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
 from ._errors import FitWarning as FitWarning
 from ._errors import ModelError as ModelError
+from ._export import export as export
 from ._fit import Fit as Fit
+from ._graphs import as_data as as_data
+from ._identification import Identification as Identification
 from ._laws import Ageing as Ageing
 from ._laws import Chain as Chain
 from ._laws import Increments as Increments
 from ._matrices import SparseMatrix as SparseMatrix
+from ._mends import Mend as Mend
 from ._mle import Estimate as Estimate
 from ._model import Example as Example
 from ._model import Model as Model
@@ -22,9 +28,15 @@ from ._parameters import Parameter as Parameter
 from ._policies import PolicyComparison as PolicyComparison
 from ._predictive import Predictive as Predictive
 from ._priors import Prior as Prior
+from ._sensitivity import Sensitivity as Sensitivity
 from ._solution import Solution as Solution
 from ._space import Action as Action
 from ._space import Grid as Grid
 from ._storage import load as load
+from ._studies import calibrate as calibrate
+from ._studies import recover as recover
+from ._study_results import Calibration as Calibration
+from ._study_results import Recovery as Recovery
+from ._table import Table as Table
 
 __version__: str

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,6 +70,19 @@ class Bands:
     draws: xr.DataArray
     observed: xr.DataArray | None = None
 
+    @classmethod
+    def of(
+        cls, name: str, draws: Iterable[Any], coords: Mapping[str, Any], observed: Any = None
+    ) -> Bands:
+        """From an array for each draw, and the labels of its axes. `observed` has no lines."""
+        values = np.array(list(draws))
+        labels = {"draw": range(len(values)), **{dim: list(x) for dim, x in coords.items()}}
+        seen = dict(list(labels.items())[1 : 1 + np.ndim(observed)])
+        return cls(
+            xr.DataArray(values, labels, list(labels), name),
+            None if observed is None else xr.DataArray(np.asarray(observed), seen, list(seen)),
+        )
+
     def _summary(self, prob: float) -> xr.Dataset:
         summary = summarise(self.draws, prob)
         if self.observed is None:
@@ -97,13 +111,30 @@ class Bands:
                 lines = {str(v): panel.sel({others[1]: v}) for v in panel[others[1]].to_numpy()}
             for label, line in lines.items():
                 mean, lower, upper = (line[name] for name in list(line.data_vars)[-3:])
-                (drawn,) = ax.plot(x, mean, gid=label)
-                ax.fill_between(x, lower, upper, color=drawn.get_color(), alpha=0.22, linewidth=0)
+                joined = x.dtype.kind in "iuf" and x.size > 1
+                (drawn,) = ax.plot(x, mean, "-" if joined else "s", gid=label)
+                band = ax.fill_between if joined else partial(ax.vlines, linewidths=8)
+                band(
+                    x,
+                    lower,
+                    upper,
+                    color=drawn.get_color(),
+                    alpha=0.22,
+                    **{"lw": 0} if joined else {},
+                )
             if self.observed is not None:
-                ax.plot(x, panel["observed"], "o", color="black", markersize=3, gid="observed")
-            ax.set(xlabel=str(x_dim), ylabel=self.draws.name)
+                ax.plot(
+                    x,
+                    panel["observed"],
+                    "o",
+                    color="black",
+                    markersize=3 if x.size < 60 else 1.5,
+                    gid="observed",
+                )
+            ax.set(xlabel=str(x_dim), ylabel=self.draws.name if i % 3 == 0 else "")
             if others:
-                ax.set_title(str(panel[others[0]].item()))
+                label = panel[others[0]].item()
+                ax.set_title(label if isinstance(label, str) else f"{others[0]} {label}")
             if x.dtype.kind in "iuf":
                 ax.locator_params("x", nbins=6, integer=bool(np.all(x == np.round(x))))
 

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from bayesddc import _commands
+from bayesddc import _commands, _registry
 from bayesddc._errors import BayesDDCError, FitWarning
 
 
@@ -32,8 +32,14 @@ def _parser() -> argparse.ArgumentParser:
         return argparse.ArgumentParser(add_help=False, parents=list(parents))
 
     repeated: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    model = options()
-    model.add_argument("model", metavar="MODEL", help="a name from `bayesddc models`")
+    config = options()
+    config.add_argument(
+        "--config", type=Path, metavar="FILE", help="a TOML file of options and scenarios"
+    )
+    model = options(config)
+    model.add_argument(
+        "model", metavar="MODEL", help="a name from `bayesddc models`, or FILE.py:CLASS"
+    )
     model.add_argument(
         "--set", metavar="NAME=VALUE", **repeated,
         help="a setting, such as beta=0.99, or a parameter's value or prior, such as "
@@ -46,15 +52,33 @@ def _parser() -> argparse.ArgumentParser:
         help="data files or a folder; without any, the model's simulated example",
     )  # fmt: skip
     data.add_argument(
-        "--column", metavar="NAME=YOURS", **repeated, help="read a column, such as unit=bus_id"
+        "--column",
+        metavar="NAME=YOURS",
+        **repeated,
+        help="a column by name or position, such as unit=bus_id or unit=1",
     )
+    data.add_argument(
+        "--mend",
+        action="append",
+        metavar="NAME",
+        help="put right the coding mistake that an error named",
+    )
+    data.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1252")
+    data.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    data.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    data.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     estimate = options(data)
     estimate.add_argument(
-        "--transitions", choices=["joint", "two-step"], default="joint",
+        "--transitions", choices=["joint", "two-step"],
         help="estimate transitions with the choices (default), or before them",
     )  # fmt: skip
     overwrite = options()
     overwrite.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+    page = options(overwrite)
+    page.add_argument(
+        "--tables", action="store_true", help="also write the tables as CSV and LaTeX"
+    )
 
     parser = argparse.ArgumentParser(
         prog="bayesddc", description="Bayesian estimation of dynamic discrete choice models."
@@ -71,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     command("models")
-    fit = command("fit", estimate, overwrite)
+    fit = command("fit", estimate, page)
     fit.add_argument(
         "--out", type=Path, default=Path("bayesddc-fit"), metavar="DIR",
         help="the folder to write to (default: bayesddc-fit)",
@@ -83,13 +107,18 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--target-accept", type=float, metavar="P", help="raise it against divergences"
     )
+    fit.add_argument(
+        "--reweight", metavar="NAME=VALUE", **repeated,
+        help="after sampling, reweight the draws to the model with this setting",
+    )  # fmt: skip
     command("mle", estimate).add_argument("--json", action="store_true", help="print JSON")
     command("check", data)
     simulate = command("simulate", model, overwrite)
     simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a CSV file")
     simulate.add_argument("--units", type=int, metavar="N", help="the number of units")
     simulate.add_argument("--periods", type=int, metavar="N", help="the number of periods")
-    report = command("report", overwrite)
+    report = command("report", config, page)
+    report.add_argument("--model", metavar="FILE.py:CLASS", help="for a model of your own")
     report.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
     report.add_argument("--out", type=Path, metavar="FILE", help="default: report.html beside FIT")
     download = command("download")
@@ -120,4 +149,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("bayesddc: interrupted", file=sys.stderr)
             return 130
+        except Exception as error:
+            place = _registry.place_in_model(error, getattr(options, "model", None))
+            if place is None:
+                raise
+            print(f"bayesddc: {place}: {type(error).__name__}: {error}", file=sys.stderr)
+            return 1
     return 0

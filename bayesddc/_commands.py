@@ -10,7 +10,7 @@ from typing import Any
 
 from bayesddc import _registry
 from bayesddc._errors import DataError, ModelError
-from bayesddc._files import require_free, writing
+from bayesddc._files import require_free
 
 _DIGITS = "{:.5g}".format
 
@@ -21,29 +21,56 @@ def models(options: Namespace) -> None:
         print(f"{name:<14}{entry.attr}")
 
 
+def _inputs(options: Namespace) -> tuple[Any, Any, Any]:
+    """The run's configuration, model and data."""
+    _registry.require_model(options.model)
+    from bayesddc._config import config_from
+
+    config = config_from(options)
+    from bayesddc._options import model_and_data
+
+    return config, *model_and_data(options, config)
+
+
 def fit(options: Namespace) -> None:
     """Sample the posterior, and write fit.nc, summary.csv and report.html."""
-    _registry.require(options.model)
     paths = saved, table, page = [options.out / n for n in ("fit.nc", "summary.csv", "report.html")]
     for path in paths:
         require_free(path, options.overwrite)
+    config, model, data = _inputs(options)
+    from bayesddc._export import export
+    from bayesddc._scenarios import check_scenarios
 
-    from bayesddc._options import model_and_data
-
-    model, data = model_and_data(options)
-    model.check(data)
+    # Mistakes should show now, and not after an hour of sampling.
+    settled, sampled = model._observe(data).model, options.out / "sampled.nc"
+    if config.scenarios:
+        check_scenarios(settled._plain, config.scenarios)
+    if config.reweight:
+        settled.replace(**config.reweight)._observe(data)
+        require_free(sampled, options.overwrite)
     options.out.mkdir(parents=True, exist_ok=True)
     print("Compiling, which takes a minute or so the first time, and sampling.", file=sys.stderr)
-    names = ("draws", "tune", "chains", "cores", "target_accept", "transitions")
-    settings = {name: value for name in names if (value := getattr(options, name)) is not None}
-    result = model.fit(data, random_seed=options.seed, progressbar=sys.stderr.isatty(), **settings)
+    seed = config.sampler.pop("seed", None)
+    result = model.fit(data, random_seed=seed, progressbar=sys.stderr.isatty(), **config.sampler)
+    if config.reweight and not result.info["interrupted"]:
+        result.save(sampled, overwrite=options.overwrite)
+        print(f"Wrote {sampled}. Reweighting.", file=sys.stderr)
+        result = result.reweight(**config.reweight)
+        print(f"k-hat is {result.info['reweighting']['k_hat']:.2f}; below 0.7 is reliable.")
     result.save(saved, overwrite=options.overwrite)
+    if result.info["interrupted"]:
+        print(f"Wrote the draws so far to {saved}", file=sys.stderr)
+        raise KeyboardInterrupt
     summary = result.summary()
-    with writing(table, options.overwrite) as temporary:
-        summary.to_csv(temporary)
+    export(summary, table, overwrite=options.overwrite)
     print(summary.to_string(float_format=_DIGITS, max_rows=40))
-    result.report(page, overwrite=options.overwrite)
+    _write_report(result, page, config, options)
     print(f"\nWrote {saved}, {table} and {page}")
+
+
+def _write_report(result: Any, page: Any, config: Any, options: Namespace) -> None:
+    tables = page.with_name("tables") if options.tables else None
+    result.report(page, scenarios=config.scenarios, tables=tables, overwrite=options.overwrite)
 
 
 def _json_ready(value: Any) -> Any:
@@ -58,12 +85,8 @@ def _json_ready(value: Any) -> Any:
 
 def mle(options: Namespace) -> None:
     """Estimate by maximum likelihood."""
-    _registry.require(options.model)
-
-    from bayesddc._options import model_and_data
-
-    model, data = model_and_data(options)
-    estimate = model.mle(data, transitions=options.transitions)
+    config, model, data = _inputs(options)
+    estimate = model.mle(data, transitions=config.sampler.get("transitions", "joint"))
     if options.json:
         names = ("params", "se", "choice_loglik", "transition_loglik")
         print(json.dumps(_json_ready({name: getattr(estimate, name) for name in names}), indent=2))
@@ -75,13 +98,9 @@ def mle(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     """Show how the data is read, without compiling anything."""
-    _registry.require(options.model)
     if not options.data:
         raise DataError("Name the data to check.")
-
-    from bayesddc._options import model_and_data
-
-    model, data = model_and_data(options)
+    _, model, data = _inputs(options)
     lines = model.check(data)
     for name, line in lines.items():
         print(f"{name:<{max(map(len, lines.index)) + 2}}{line}")
@@ -89,16 +108,20 @@ def check(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """Write data simulated at the example's parameter values, or at those given with --set."""
-    _registry.require(options.model)
+    _registry.require_model(options.model)
     require_free(options.out, options.overwrite)
     if options.out.suffix.lower() != ".csv":
         raise DataError(f"The output is CSV, so its name must end in .csv: {options.out}")
 
-    from bayesddc._options import changes_from, configure
+    from bayesddc._config import config_from
+    from bayesddc._export import export
+    from bayesddc._options import configure
     from bayesddc._priors import Prior
 
-    example = _registry.find(options.model).example(random_seed=options.seed)
-    changes, data = changes_from(options), example.data
+    config = config_from(options)
+    seed = config.sampler.get("seed")
+    example = _registry.model_class(options.model).example(random_seed=seed)
+    changes, data = config.settings, example.data
     for name, value in changes.items():
         if isinstance(value, Prior):
             raise ModelError(f"To simulate, give {name} a value and not a prior.")
@@ -109,9 +132,8 @@ def simulate(options: Namespace) -> None:
         truth = {
             k: v for k, v in example.truth.items() if k in model._parameters and k not in changes
         }
-        data = model.simulate(truth, random_seed=options.seed, **sizes)
-    with writing(options.out, options.overwrite) as temporary:
-        data.to_csv(temporary, index=False)
+        data = model.simulate(truth, random_seed=seed, **sizes)
+    export(data.reset_index(drop=True), options.out, overwrite=options.overwrite)
     print(f"Wrote {len(data):,} simulated rows to {options.out}")
 
 
@@ -120,9 +142,12 @@ def report(options: Namespace) -> None:
     page = options.out or options.fit.with_name("report.html")
     require_free(page, options.overwrite)
 
+    from bayesddc._config import config_from
     from bayesddc._storage import load
 
-    print(f"Wrote {load(options.fit).report(page, overwrite=options.overwrite)}")
+    model = _registry.model_class(options.model) if options.model else None
+    _write_report(load(options.fit, model=model), page, config_from(options), options)
+    print(f"Wrote {page}")
 
 
 def download(options: Namespace) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -51,19 +51,41 @@ def adaptation_from_draws() -> dict[str, Any]:
     return {"use_grad_based_mass_matrix": False}
 
 
-def loo_for_rows(result: Any, dim: str, index: Any, fitted: float) -> Any:
-    """A LOO result in which observation i repeats element index[i] of `result`.
+def loo_values(result: Any) -> xr.DataArray:
+    return result.elpd_i if _arviz_uses_datatree() else result.loo_i
+
+
+def smoothed(log_weights: Any) -> tuple[Any, float]:
+    """Pareto-smoothed, normalised log importance weights, and their k-hat."""
+    if _arviz_uses_datatree():
+        from arviz_stats.base import array_stats
+
+        weights, k_hat = array_stats.psislw(-log_weights)  # it takes log-likelihoods
+    else:
+        import arviz
+
+        weights, k_hat = arviz.psislw(log_weights)
+    return weights, float(k_hat)
+
+
+def loo_for_rows(results: Sequence[Any], dim: str, index: Any, fitted: float) -> Any:
+    """A LOO result in which observation i repeats element index[i] of the joined `results`.
 
     `fitted` is the log predictive density of all those observations, with none left out.
     """
 
-    def repeated(array: xr.DataArray) -> xr.DataArray:
-        return array.isel({dim: index}).assign_coords({dim: range(len(index))})
+    def repeated(arrays: list[xr.DataArray]) -> xr.DataArray:
+        return xr.concat(arrays, dim).isel({dim: index}).assign_coords({dim: range(len(index))})
 
-    pointwise = repeated(result.elpd_i if _arviz_uses_datatree() else result.loo_i)
+    result, pointwise = results[0], repeated([loo_values(part) for part in results])
     ddof = 1 if _arviz_uses_datatree() else 0
     elpd, se = float(pointwise.sum()), float((len(index) * pointwise.var(ddof=ddof)) ** 0.5)
-    shared = {"se": se, "n_data_points": len(index), "pareto_k": repeated(result.pareto_k)}
+    shared: dict[str, Any] = {
+        "se": se,
+        "n_data_points": len(index),
+        "warning": any(r.warning for r in results),
+    }
+    shared["pareto_k"] = repeated([part.pareto_k for part in results])
     if _arviz_uses_datatree():
         return dataclasses.replace(
             result, elpd=elpd, p=fitted - elpd, elpd_i=pointwise, log_weights=None, **shared

@@ -61,14 +61,6 @@ class Continuous(Law):
 
     continuous: ClassVar[bool] = True
 
-    def coordinate(self, values: Any) -> Any:
-        """The scale on which values are interpolated."""
-        return values
-
-    def quadrature(self, values: Floats) -> tuple[TensorVariable, TensorVariable]:
-        """Next period's coordinates (values, nodes, variables), and the weight of each node."""
-        raise NotImplementedError
-
     def _axes(self, grids: Grids) -> list[Floats]:
         for name, grid in grids.items():
             with np.errstate(all="ignore"):
@@ -165,6 +157,33 @@ class Autoregression(Continuous):
         data = new.owner.inputs[0]
         pm.Normal(name, *self._normal(old, new), observed=data)
 
+    def over_paths(self, shape: tuple[int, ...], spread: float) -> TensorVariable:
+        """A PyMC distribution of unobserved paths, (..., periods, variables), to use as a prior.
+
+        Each path starts from a normal with mean 0 and standard deviation `spread`.
+        """
+        import pymc as pm
+
+        def logp(paths: Any, intercept: Any, slope: Any, scale: Any, spill: Any) -> Any:
+            paths = pt.specify_shape(paths, shape)
+            law = Autoregression(intercept, slope, scale, spill[np.tril_indices(shape[-1], -1)])
+            first = pm.logp(pm.Normal.dist(0, spread), paths[..., 0, :]).sum()
+            return first + law.log_density(paths[..., :-1, :], paths[..., 1:, :]).sum()
+
+        def random(*arguments: Any, rng: Any, size: Any) -> Floats:
+            steps = [rng.normal(0, spread, (math.prod(shape[:-2]), shape[-1]))]
+            for _ in range(shape[-2] - 1):
+                steps.append(self.draw(arguments, steps[-1], rng))
+            return np.stack(steps, axis=1).reshape(shape)
+
+        if self.log:
+            raise ModelError("over_paths needs an Autoregression with log=False.")
+        axes = ",".join(map(str, shape))
+        return pm.CustomDist.dist(
+            *self.arguments(shape[-1]), logp=logp, random=random,
+            support_point=lambda *_: pt.zeros(shape), signature=f"(n),(n,n),(n),(n,n)->({axes})",
+        )  # fmt: skip
+
     def rows(self, grids: Sequence[ArrayLike], values: Any) -> TensorVariable:
         """The distribution over the product of the grids, one period after each row of values."""
         axes = self._axes({f"variable {i + 1}": np.asarray(g) for i, g in enumerate(grids)})
@@ -201,7 +220,7 @@ class Autoregression(Continuous):
         self.observe(name, steps.before[steps.seen], steps.after[steps.seen])
 
     def quadrature(self, values: Floats) -> tuple[TensorVariable, TensorVariable]:
-        n = values.shape[1]
+        n = _width(values)
         intercept, slope, scale, spill = self.arguments(n)
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_POINTS)
         index = np.array(list(itertools.product(range(nodes.size), repeat=n)))
@@ -302,7 +321,7 @@ class Decay(Continuous):
     def draw(self, arguments: Sequence[Floats], values: Floats, rng: np.random.Generator) -> Floats:
         stay, mean, scale = arguments
         ends = ndtr((np.array([0, 1]) - mean) / scale)
-        factor = mean + scale * ndtri(rng.uniform(*ends, values.shape))
+        factor = mean + scale * ndtri(rng.uniform(ends[0], ends[1], values.shape))
         return np.where(rng.random(values.shape) < stay, values, values * factor)
 
 

@@ -17,36 +17,56 @@ _EDGE = 1e-14  # keeps a logarithm finite, and a discount factor below one
 class Coordinates:
     """A map from a vector to the parameters, with `origin` at the given values.
 
-    Each row of a simplex is measured against its largest element, which cannot vanish.
+    Each row of a simplex is measured against its largest element, which cannot vanish. The rows
+    marked in `still` do not move.
     """
 
-    def __init__(self, parameters: Mapping[str, Parameter], values: Mapping[str, Floats]) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        values: Mapping[str, Floats],
+        still: Mapping[str, Ints] | None = None,
+    ) -> None:
         self.parameters = parameters
         self.elements = [label for n, p in parameters.items() for label in labels(n, p.coords)]
         self._moves: dict[str, Ints] = {}
-        origin, bounded = [np.zeros(0)], [np.zeros(0, bool)]
+        self._tops = {
+            n: np.argmax(values[n], -1)[..., None]
+            for n, p in parameters.items()
+            if p.domain == "simplex"
+        }
+        bounded = [np.zeros(0, bool)]
         for name, parameter in parameters.items():
-            z = np.asarray(values[name], dtype=float)
-            moves = np.ones(z.shape, bool)
-            if parameter.domain == "positive":
-                z = np.log(z)
-            elif parameter.domain == "simplex":
-                moves = np.arange(z.shape[-1]) != z.argmax(-1)[..., None]
-                z = np.log(np.maximum(z, _EDGE) / z.max(-1, keepdims=True))
-            elif parameter.domain != "real":
-                z = logit(np.clip(z, _EDGE, 1 - _EDGE))
+            moves = np.ones(parameter.shape, bool)
+            if name in self._tops:
+                moves = np.arange(parameter.shape[-1]) != self._tops[name]
+            if still and name in still:
+                moves[still[name]] = False
             self._moves[name] = moves
-            origin.append(z[moves])
             bounded.append(np.full(moves.sum(), parameter.domain not in ("real", "positive")))
-        self.origin, self.bounded = np.concatenate(origin), np.concatenate(bounded)
+        self._start = {name: self._unbounded(name, values[name]) for name in parameters}
+        self.origin, self.bounded = self.vector(values), np.concatenate(bounded)
         moving = np.concatenate([np.zeros(0, bool), *(m.ravel() for m in self._moves.values())])
         self.names = np.array(self.elements)[moving]
+
+    def _unbounded(self, name: str, value: Floats) -> Floats:
+        x, domain = np.asarray(value, dtype=float), self.parameters[name].domain
+        if domain == "simplex":
+            logs = np.log(np.maximum(x, _EDGE))
+            return logs - np.take_along_axis(logs, self._tops[name], -1)
+        if domain in ("real", "positive"):
+            return np.asarray(x if domain == "real" else np.log(x))
+        return np.asarray(logit(np.clip(x, _EDGE, 1 - _EDGE)))
+
+    def vector(self, values: Mapping[str, Floats]) -> Floats:
+        parts = [self._unbounded(name, values[name])[moves] for name, moves in self._moves.items()]
+        return np.concatenate([np.zeros(0), *parts])
 
     def values(self, z: Floats) -> dict[str, Floats]:
         values, used = {}, 0
         for name, parameter in self.parameters.items():
             moves = self._moves[name]
-            x = np.zeros(moves.shape)
+            x = self._start[name].copy()
             x[moves] = z[used : used + moves.sum()]
             used += moves.sum()
             if parameter.domain == "positive":

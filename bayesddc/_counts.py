@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 
@@ -40,6 +41,25 @@ def observe_counts(name: str, log_probs: TensorVariable, counts: ArrayLike) -> N
         observed=data,
     )
     variable.tag.outcomes = np.asarray(counts), log_probs
+
+
+def _as_given(seen: TensorVariable, log_likelihood: TensorVariable) -> TensorVariable:
+    return seen * log_likelihood
+
+
+def observe_histories(name: str, log_likelihood: TensorVariable, n: int) -> None:
+    """Add whole histories to the current PyMC model, from the log-likelihood of each."""
+    import pymc as pm
+
+    seen = pm.Data(f"{name}_seen", np.ones(n))
+    variable = pm.CustomDist(name, log_likelihood, logp=_as_given, observed=seen)
+    variable.tag.outcomes = np.ones(n), log_likelihood
+
+
+def log_sum_exp(logs: TensorVariable, axis: int) -> TensorVariable:
+    """It needs no rewrite to be stable, so it is safe in an interpreted graph."""
+    top = disconnected_grad(logs.max(axis, keepdims=True))
+    return (top + pt.log(pt.exp(logs - top).sum(axis, keepdims=True))).squeeze(axis)
 
 
 def outcomes_of(variable: TensorVariable, observed: TensorVariable) -> tuple[Any, TensorVariable]:

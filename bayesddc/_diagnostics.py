@@ -12,7 +12,6 @@ import xarray as xr
 
 from bayesddc._intervals import interval_labels
 from bayesddc._kernels import layout as at
-from bayesddc._observations import Observations
 from bayesddc._parameters import labels
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
@@ -64,9 +63,7 @@ def _worst(values: pd.Series, form: str) -> str:
     return shown + (f" and {len(values) - 3} more" if len(values) > 3 else "")
 
 
-def problems(
-    groups: Mapping[str, xr.Dataset], failures: Mapping[int, int], observations: Observations
-) -> list[str]:
+def problems(groups: Mapping[str, xr.Dataset], failures: Mapping[int, int]) -> list[str]:
     table, stats = summary(groups["posterior"]), groups["sample_stats"]
     found = []
     if diverging := int(stats["diverging"].sum()):
@@ -100,11 +97,4 @@ def problems(
             f"{sum(failures.values())} solves of the Bellman equation failed, tuning included: "
             f"{causes}. Those parameter values were rejected. Use priors that keep away from them."
         )
-    if never := " and ".join(map(repr, observations.never_chosen)):
-        names = ", ".join(observations.prior_decides())
-        effect = f"the prior decides {names}" if names else "its payoff is bounded on one side only"
-        found.append(
-            f"The action {never} is never chosen in this data, so {effect}. Try other priors, or "
-            "add data in which it is chosen."
-        )
-    return found + observations.concerns()
+    return found

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayesddc._errors import require_count
 from bayesddc._kernels.jit import Floats
+from bayesddc._ops import interpret_warm
 from bayesddc._parameters import checked
+from bayesddc._solver import Policy
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -39,3 +42,22 @@ class Draws:
                 columns[name] = self.posterior[name].to_numpy().reshape(total, *parameter.shape)
         for i in np.arange(n) * total // n:
             yield {name: np.array(column[i]) for name, column in columns.items()}
+
+    def evaluate(self, outputs: Sequence[Any], n: int | None = None) -> Iterator[list[Floats]]:
+        """Expressions in the variables of the model's population, at each of `evenly(n)`."""
+        function = interpret_warm(list(self.model._population.variables.values()), outputs)
+        with threadpool_limits(1):
+            for values in self.evenly(n):
+                yield function(*values.values())
+
+    def policies(self, n: int | None) -> Iterator[list[Policy]]:
+        """Each class's solution, at each of `evenly(n)`."""
+        return solved_in_turn(self.model, self.evenly(n))
+
+
+def solved_in_turn(model: Model, draws: Iterable[dict[str, Floats]]) -> Iterator[list[Policy]]:
+    latest: list[Any] = [None] * model._classes.n
+    with threadpool_limits(1):
+        for values in draws:
+            latest = list(map(model._solver.solve, model._by_class(values), latest))
+            yield latest

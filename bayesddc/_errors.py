@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import Any
 
 
 class BayesDDCError(ValueError):
@@ -12,7 +13,14 @@ class BayesDDCError(ValueError):
 
 
 class DataError(BayesDDCError):
-    """Data, or a file, that cannot be read or that the model could not have produced."""
+    """Data, or a file, that cannot be read or that the model could not have produced.
+
+    Its `mend`, if it is not None, is the value of `Model.read`'s option that would help.
+    """
+
+    def __init__(self, message: str, *, mend: str | None = None) -> None:
+        super().__init__(message)
+        self.mend = mend
 
 
 class ModelError(BayesDDCError):
@@ -43,3 +51,14 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ModelError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+class Named(dict[str, Any]):
+    """A dict whose missing keys get a helpful error."""
+
+    def __init__(self, kind: str, items: Mapping[str, Any]) -> None:
+        super().__init__(items)
+        self._kind = kind
+
+    def __missing__(self, key: str) -> Any:
+        raise ModelError(unknown(self._kind, key, self))

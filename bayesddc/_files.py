@@ -1,4 +1,4 @@
-"""Reading users' tables, and writing files without losing any."""
+"""Writing files without losing any."""
 
 from __future__ import annotations
 
@@ -7,26 +7,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-from bayesddc._errors import DataError
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A CSV file in UTF-8, with a header."""
-    import pandas as pd
-
-    path = Path(path)
-    if not path.is_file():
-        raise DataError(f"{path} is not a file. Check the path.")
-    try:
-        with path.open("rb") as file:
-            return pd.read_csv(file, index_col=False)
-    except (UnicodeError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise DataError(f"{path} is not a CSV file in UTF-8: {error}. Save it as one.") from error
 
 
 def require_free(path: Path, overwrite: bool) -> None:

@@ -7,19 +7,22 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc import _compat, _diagnostics, _policies, _predictive
+from bayesddc import _compat, _counterfactuals, _diagnostics, _predictive
 from bayesddc._bands import Bands
-from bayesddc._draws import Draws
+from bayesddc._draws import Draws, solved_in_turn
+from bayesddc._errors import ModelError
 from bayesddc._observations import Observations
 from bayesddc._pointwise import Pointwise
 from bayesddc._policies import PolicyComparison
 from bayesddc._predictive import Predictive
 from bayesddc._scenarios import Scenario
+from bayesddc._sensitivity import Sensitivity, sensitivity
 from bayesddc._solution import Solution
 
 if TYPE_CHECKING:
@@ -45,10 +48,10 @@ class Fit:
             self._observations = observations
 
     def __reduce__(self) -> Any:
-        return Fit, (self.model, self._data, self._groups, self._info)
+        return type(self), (self.model, self._data, self._groups, self._info)
 
     @cached_property
-    def _observations(self) -> Observations:
+    def _observations(self) -> Any:
         return self.model._observe(self._data)
 
     @cached_property
@@ -66,6 +69,11 @@ class Fit:
         return self._data.copy()
 
     @property
+    def observations(self) -> pd.DataFrame:
+        """The rows as the model read them: unit, period, market, the states and the action."""
+        return self._observations.to_frame()
+
+    @property
     def info(self) -> dict[str, Any]:
         """The sampler's settings and seed, the count of failed solves, and package versions."""
         return copy.deepcopy(self._info)
@@ -79,7 +87,10 @@ class Fit:
     def idata(self) -> Any:
         """The fit as ArviZ data. The log_likelihood of each row's choice is computed on demand."""
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
-        return _compat.inference_data({**groups, **self._pointwise.groups()})
+        return _compat.inference_data({**groups, **self._data_groups()})
+
+    def _data_groups(self) -> dict[str, xr.Dataset]:
+        return self._pointwise.groups()
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: mean, sd, equal-tailed interval and convergence measures."""
@@ -88,6 +99,39 @@ class Fit:
     def loo(self, by: str = "observation") -> Any:
         """PSIS leave-one-out fit of the choices, by "observation" or by "unit", for az.compare."""
         return self._pointwise.loo(by)
+
+    def _scores_same_data(self, other: Fit) -> bool:
+        mine, theirs = self._observations, other._observations
+        pairs = (mine.action, theirs.action), (mine.panel.rows, theirs.panel.rows)
+        return all(np.array_equal(*pair) for pair in pairs)
+
+    def _scores(self, by: str, rivals: Sequence[Fit]) -> pd.DataFrame:
+        result = self.loo(by)
+        return pd.DataFrame({"score": _compat.loo_values(result), "k_hat": result.pareto_k})
+
+    def prior_sensitivity(self) -> Sensitivity:
+        """Priors beside posteriors, and which estimates the priors decide or pull."""
+        return sensitivity(self._draws, self._info["random_seed"])
+
+    def type_probabilities(self, *, draws: int = 400) -> pd.DataFrame:
+        """The posterior probability of each unit's being of each latent type."""
+        if not self.model._classes.latent:
+            raise ModelError("This model has no latent types. Give it n_types and varying.")
+        panel, total, n = self._observations.panel, np.zeros(()), 0
+        for found in _counterfactuals.memberships(self._draws, self._observations, draws):
+            total, n = total + found, n + 1
+        units = pd.Index(map(panel.unit_label, np.flatnonzero(panel.is_first)), name="unit")
+        return pd.DataFrame(total / n, units).rename_axis(columns="type")
+
+    def reweight(self, *, draws: int | None = None, **settings: Any) -> Self:
+        """The posterior under a better solution, such as a finer grid, by importance sampling.
+
+        `settings` change the model; without any, a polynomial solution gives way to the exact one.
+        `info["reweighting"]` of the result has k-hat. Above 0.7 it comes with a warning.
+        """
+        from bayesddc._transport import reweight
+
+        return cast(Self, reweight(self, settings or {"polynomial_degree": None}, draws))
 
     def posterior_predictive(
         self, *, draws: int = 400, random_seed: int | None = None
@@ -106,6 +150,7 @@ class Fit:
         horizon: int | None = None,
         start: str = "last",
         draws: int = 1000,
+        executor: Any = None,
     ) -> PolicyComparison:
         """Solve the model again under each scenario, for each draw.
 
@@ -121,17 +166,25 @@ class Fit:
             Where units begin: at their "last" or "first" observed state, or "new".
         draws
             The most posterior draws to use.
+        executor
+            A `concurrent.futures` executor or a Dask client to share the draws among.
         """
-        return _policies.compare(self._draws, self._observations, scenarios, horizon, start, draws)
+        return _counterfactuals.compare(
+            self._draws, self._observations, scenarios, horizon, start, draws, executor
+        )
+
+    def parameter_draws(self, draws: int = 200) -> Iterator[dict[str, Any]]:
+        """Up to `draws` draws, evenly from all chains, each as values by parameter name."""
+        return self._draws.evenly(draws)
 
     def solutions(
-        self, changes: Mapping[str, Any] | None = None, *, draws: int = 200
+        self, changes: Mapping[str, Any] | None = None, *, draws: int = 200, group: Any = None
     ) -> Iterator[Solution]:
         """The model solved at up to `draws` draws, after `changes` like those of one scenario."""
-        scenario = Scenario(self.model, "changes", changes) if changes else None
-        policy = None
-        for values in self._draws.evenly(draws):
-            policy = self.model._solver.solve(values, policy)
+        model, k = self.model, self.model._class_of(group)
+        scenario = Scenario(model._plain, "changes", changes) if changes else None
+        own = (model._by_class(values)[k] for values in self._draws.evenly(draws))
+        for (policy,) in solved_in_turn(model._plain, own):
             yield Solution(scenario.solve(policy) if scenario else policy)
 
     def demand_curve(
@@ -150,7 +203,7 @@ class Fit:
         They are for the long run, or over `horizon` periods from `start`.
         """
         actions = [actions] if isinstance(actions, str) else actions
-        return _policies.demand_curve(
+        return _counterfactuals.demand_curve(
             self._draws, self._observations, parameter, values, actions, horizon, start, draws
         )
 
@@ -159,12 +212,16 @@ class Fit:
         path: str | os.PathLike[str],
         *,
         scenarios: Scenarios | None = None,
+        tables: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> Path:
-        """Write one self-contained HTML page, with a comparison of `scenarios` if any are given."""
+        """Write one self-contained HTML page, with a comparison of `scenarios` if any are given.
+
+        `tables` names a folder for each of the page's tables, as CSV and as LaTeX.
+        """
         from bayesddc._report import write_report
 
-        return write_report(self, Path(path), scenarios, overwrite)
+        return write_report(self, Path(path), scenarios, tables, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the draws, the data and the model's settings to one netCDF file."""

@@ -11,8 +11,10 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MissingInputError
 from pytensor.link.vm import VMLinker
 from pytensor.tensor import TensorVariable
@@ -25,17 +27,21 @@ def without_c() -> Any:
     return pytensor.config.change_flags(cxx="")
 
 
+def plain_mode() -> Mode:
+    mode = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
+    return mode.excluding("cxx_only")
+
+
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
     """A function that runs each Op through NumPy.
 
     It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS.
     """
-    mode = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
     with without_c():
         function = pytensor.function(
             list(inputs),
             [pt.as_tensor(output) for output in outputs],
-            mode=mode.excluding("cxx_only"),
+            mode=plain_mode(),
             on_unused_input="ignore",
         )
 
@@ -44,6 +50,16 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..
             return function(*values)
 
     return call
+
+
+def over_rows(inputs: Sequence[Any], outputs: Sequence[Any], rows: Sequence[Any]) -> list[Any]:
+    """The outputs for each row of the inputs' values."""
+    many = [pt.tensor(dtype="float64", shape=(None, *v.type.shape)) for v in inputs]
+    graph = vectorize_graph(list(outputs), dict(zip(inputs, many, strict=True)))
+    return [
+        np.broadcast_to(value, (len(rows[0]), *value.shape[value.ndim - output.ndim :])).copy()
+        for output, value in zip(outputs, interpret(many, graph)(*rows), strict=True)
+    ]
 
 
 def as_floats(value: Any) -> TensorVariable:
@@ -62,6 +78,11 @@ def _holds_variables(value: Any) -> bool:
 def held(values: ArrayLike, name: str) -> TensorVariable:
     """An array that the graph reads but does not contain, so compiled code is reused for others."""
     return pytensor.shared(np.asarray(values), name=f"{name}_{uuid.uuid4().hex[:8]}")
+
+
+def as_data(values: ArrayLike) -> TensorVariable:
+    """An array as a PyTensor input. Unlike with a constant, other data needs no new compilation."""
+    return held(np.array(values, order="C"), "data")
 
 
 def constant_value(variable: TensorVariable) -> Any:
@@ -99,3 +120,30 @@ def joined(parts: Sequence[TensorVariable]) -> TensorVariable:
     if len(flat) > 1:
         return pt.concatenate(flat)
     return flat[0] if flat else pt.constant(np.zeros(0))
+
+
+def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, list[Any]]:
+    """A key that is equal for graphs that differ only in their data, and the data's variables."""
+    number = {variable: i for i, variable in enumerate(inputs)}
+    key: list[Any] = [variable.type for variable in inputs]
+    data = []
+
+    def numbered(variable: Variable) -> int:
+        if variable not in number:
+            number[variable] = len(number)
+            if isinstance(variable, SharedVariable):
+                data.append(variable)
+                key.append(variable.type)
+            else:
+                value = variable.data
+                key.append(
+                    (variable.type, value.tobytes() if hasattr(value, "tobytes") else repr(value))
+                )
+        return number[variable]
+
+    for node in toposort(outputs):
+        key.append((node.op, *map(numbered, node.inputs)))
+        for output in node.outputs:
+            number[output] = len(number)
+    key.append(tuple(map(numbered, outputs)))
+    return tuple(key), data

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 
 from bayesddc._counts import observe_counts, safe_log
 from bayesddc._errors import ModelError
-from bayesddc._graphs import as_floats, known_shape
+from bayesddc._graphs import as_floats, constant_value, known_shape
 from bayesddc._kernels.jit import Ints
 from bayesddc._limits import require_room
-from bayesddc._matrices import SparseMatrix, as_sparse, to_dense
+from bayesddc._matrices import SparseMatrix, as_sparse, stacked, to_dense
 from bayesddc._panel import Panel
+from bayesddc._parameters import Parameter
+from bayesddc._priors import Prior
 
 Grids = Mapping[str, NDArray[Any]]
 
@@ -52,6 +54,14 @@ class Law:
     @property
     def off_grid(self) -> bool:
         return self.continuous
+
+    def coordinate(self, values: Any) -> Any:
+        """The scale on which values are interpolated."""
+        return values
+
+    def quadrature(self, values: Any) -> tuple[Any, Any]:
+        """For a continuous law, the next coordinates (values, nodes, variables), and weights."""
+        raise NotImplementedError
 
     def arguments(self, n: int) -> list[Any]:
         """For a continuous law of n variables, the expressions whose values `draw` takes."""
@@ -90,6 +100,23 @@ class Block:
     def name(self) -> str:
         return "_".join(self.names)
 
+    def row(self, position: Ints, action: Ints) -> Ints:
+        """The row of the matrix, from the post-decision position and the action."""
+        if not isinstance(self.law, ByAction):
+            return position
+        return position + self.matrix.shape[1] * self.law.choice[action]
+
+
+def matrix_rows(table: Ints, blocks: Sequence[Block]) -> Ints:
+    """A table of post-decision states over some blocks, as rows of their matrices' product."""
+    if not any(isinstance(block.law, ByAction) for block in blocks):
+        return table
+    positions = np.unravel_index(np.maximum(table, 0), [b.matrix.shape[1] for b in blocks])
+    actions = np.arange(table.shape[1])
+    rows = tuple(block.row(at, actions) for block, at in zip(blocks, positions, strict=True))
+    flat = np.ravel_multi_index(rows, [block.matrix.shape[0] for block in blocks])
+    return np.where(table < 0, table, flat)
+
 
 def _size(grids: Grids) -> int:
     return math.prod(grid.size for grid in grids.values())
@@ -108,11 +135,25 @@ class Chain(Law):
     binned
         Whether observed values may lie off the grid. Payoffs use them as they are, and
         expectations use the nearest grid point.
+    signed
+        Whether entries may be negative, as a `RandomGrid`'s are. Such a chain can be solved, but
+        not observed or simulated.
     """
 
     probabilities: Any
     shared: bool = False
     binned: bool = False
+    signed: bool = False
+
+    @staticmethod
+    def parameter(name: str, levels: Sequence[Any], stay: float = 1, move: float = 1) -> Parameter:
+        """A transition matrix over `levels` to estimate, with a Dirichlet prior on each row.
+
+        `stay` and `move` are the prior's counts on the diagonal and in each other place.
+        """
+        counts = np.where(np.eye(len(levels)), stay, move)
+        coords = {f"{name}_from": list(levels), f"{name}_to": list(levels)}
+        return Parameter(Prior("Dirichlet", a=counts), "simplex", coords, f"transitions of {name}")
 
     @property
     def off_grid(self) -> bool:
@@ -123,6 +164,7 @@ class Chain(Law):
         matrix, n = as_sparse(self.probabilities, what), _size(grids)
         if matrix.shape != (n, n):
             raise ModelError(f"The shape of {what} must be {(n, n)}, not {matrix.shape}.")
+        matrix.signed = self.signed
         return matrix
 
 
@@ -192,6 +234,25 @@ class Fixed(Law):
 
     def matrix(self, grids: Grids) -> SparseMatrix:
         return _moving(_size(grids), 0)
+
+
+@dataclass(frozen=True)
+class ByAction(Law):
+    """A law for each action. Their matrices stand one above the other."""
+
+    laws: Mapping[str, Law]  # the distinct ones, each under its first action's name
+    choice: Ints  # each action's position among them
+    grids: Grids
+
+    def matrix(self, grids: Grids) -> SparseMatrix:
+        return stacked([law.matrix(grids) for law in self.laws.values()])
+
+    def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
+        which, before = np.divmod(steps.before, matrix.shape[1])
+        for i, (action, law) in enumerate(self.laws.items()):
+            own, seen = law.matrix(self.grids), steps.seen & (which == i)
+            if seen.any() and constant_value(own.values) is None:
+                law.add_likelihood(f"{name}_after_{action}", own, Steps(before, steps.after, seen))
 
 
 def _moving(n: int, step: int) -> SparseMatrix:

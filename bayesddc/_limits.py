@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from bayesddc._errors import ModelError
+from bayesddc._errors import DataError, ModelError
 
 VARIABLE = "BAYESDDC_MEMORY_LIMIT_GB"
 DEFAULT_GB = 4.0
@@ -39,4 +39,13 @@ def require_room(n_states: int, n_actions: int, n_entries: int = 0) -> None:
         raise ModelError(
             f"This model is too large: {size} pass the limit of {MAX_INDEX // 4:,} pairs of state "
             f"and action, or {MAX_INDEX // 8:,} matrix entries. Use a coarser grid."
+        )
+
+
+def require_file_room(n_bytes: int) -> None:
+    """Refuse a file before reading it. A table takes several times its size while it is read."""
+    if n_bytes > limit_in_bytes() / 4:
+        raise DataError(
+            f"it holds {n_bytes / 1e9:,.3g} GB, and the limit is {limit_in_bytes() / 4e9:g} GB. "
+            f"Keep only the columns that the model needs, or raise {VARIABLE} to four times that."
         )

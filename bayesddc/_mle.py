@@ -3,35 +3,29 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 from scipy.stats import norm
 
 from bayesddc._coordinates import Coordinates
-from bayesddc._counts import outcomes_of
 from bayesddc._errors import EstimationError, FitWarning, ModelError, unknown
-from bayesddc._graphs import depends_on, interpret
 from bayesddc._intervals import interval_labels
 from bayesddc._kernels.jit import Floats
-from bayesddc._observations import Observations
+from bayesddc._likelihood import Likelihood, Values, likelihoods
 from bayesddc._optimise import climb, polish
-from bayesddc._parameters import central_values, labels
+from bayesddc._parameters import labels
+from bayesddc._prior_model import central_values
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
 
 TRANSITIONS = ("joint", "two-step")
+_FLAT_LOGIT = 9
 _AT_BOUNDARY = 1e-7  # a probability this near to 0 or 1 has no standard error
-
-Values = dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -65,91 +59,50 @@ class Estimate:
         return pd.DataFrame(table, pd.Index(index, name="parameter"))
 
 
-class _Likelihood:
-    """Some of a model's observed variables, as a function of the parameters."""
-
-    def __init__(self, variables: Mapping[str, Any], observed: Sequence[tuple[Any, Any]]) -> None:
-        self._variables = dict(variables)
-        self._observed = observed
-        self._total = pt.add(np.float64(0), *(pm.logp(*pair).sum() for pair in observed))
-        self.names = depends_on([self._total], self._variables)
-
-    @cached_property
-    def _function(self) -> Any:
-        inputs = list(self._variables.values())
-        gradients = pytensor.grad(self._total, inputs, disconnected_inputs="ignore")
-        return interpret(inputs, [self._total, *gradients])
-
-    def __call__(self, values: Values) -> tuple[float, Values]:
-        try:
-            total, *gradients = self._function(*(values[name] for name in self._variables))
-        except pm.logprob.utils.ParameterValueError:
-            return -np.inf, {name: np.zeros(value.shape) for name, value in values.items()}
-        return float(total), dict(zip(self._variables, gradients, strict=True))
-
-    def information(self, coordinates: Coordinates, values: Values) -> Floats:
-        """The sum over observations of the outer product of each one's score."""
-        outcomes = [outcomes_of(*pair) for pair in self._observed]
-        function = interpret(list(self._variables.values()), [logs for _, logs in outcomes])
-
-        def at(z: Floats) -> list[Floats]:
-            moved = {**values, **coordinates.values(z)}
-            return function(*(moved[name] for name in self._variables))
-
-        z = coordinates.origin
-        shapes = [logs.shape for logs in at(z)]
-        counts = np.concatenate(
-            [
-                np.broadcast_to(n, shape).ravel()
-                for (n, _), shape in zip(outcomes, shapes, strict=True)
-            ]
-        )
-
-        def seen(z: Floats) -> Floats:
-            return np.concatenate([logs.ravel() for logs in at(z)])[counts > 0]
-
-        shifts = np.diag(1e-5 * (1 + abs(z)))
-        scores = np.array([(seen(z + h) - seen(z - h)) / (2 * h.sum()) for h in shifts])
-        return (scores * counts[counts > 0]) @ scores.T
-
-
 class _Estimator:
-    def __init__(self, observations: Observations) -> None:
+    def __init__(self, observations: Any) -> None:
         self.model = model = observations.model
-        self.observations = observations
-        with pm.Model(model=None) as holder:
-            observations.add_first_step(model._statement)
-            n_first = len(holder.observed_RVs)
-            observations.add_choices(model._statement)
-        observed = [(rv, holder.rvs_to_values[rv]) for rv in holder.observed_RVs]
-        self.first, self.choices, self.joint = (
-            _Likelihood(model._statement.variables, part)
-            for part in (observed[:n_first], observed[n_first:], observed)
-        )
+        if latent := [name for name, p in model._parameters.items() if p.is_latent]:
+            raise ModelError(
+                f"{latent[0]} has a prior that depends on other parameters, so there is no maximum "
+                'likelihood estimate. Use fit(), with transitions="joint".'
+            )
+        self.first, self.choices, self.joint = likelihoods(observations)
         self.free = [name for name, p in model._parameters.items() if not p.is_fixed]
         self.first_names = [name for name in self.free if name in self.first.names]
         self.start = central_values(model._parameters)
 
-    def coordinates(self, names: Sequence[str], values: Values) -> Coordinates:
-        return Coordinates({name: self.model._parameters[name] for name in names}, values)
+    def coordinates(
+        self, likelihood: Likelihood, names: Sequence[str], values: Values
+    ) -> Coordinates:
+        """Rows of a transition matrix that no observation touches stay where they are."""
+        parameters = {name: self.model._parameters[name] for name in names}
+        gradients = likelihood(values)[1]
+        still = {
+            name: ~gradients[name].any(-1)
+            for name, p in parameters.items()
+            if p.domain == "simplex" and len(p.shape) > 1
+        }
+        return Coordinates(parameters, values, still)
 
-    def maximise(self, likelihood: _Likelihood, names: Sequence[str], values: Values) -> Values:
+    def maximise(self, likelihood: Likelihood, names: Sequence[str], values: Values) -> Values:
         if not np.isfinite(likelihood(values)[0]):
-            self.model._solver.solve(values)
+            for own in self.model._by_class(values):
+                self.model._solver.solve(own)
             raise EstimationError(IMPOSSIBLE)
-        coordinates = self.coordinates(names, values)
+        coordinates = self.coordinates(likelihood, names, values)
         if not coordinates.origin.size:
             return values
-
-        def objective(z: Floats) -> tuple[float, Floats]:
-            moved = coordinates.values(z)
-            total, gradients = likelihood({**values, **moved})
-            gradient = np.concatenate([np.ravel(gradients[name]) for name in names])
-            return total, gradient @ coordinates.jacobian(moved)
-
-        values = {**values, **coordinates.values(climb(objective, coordinates.origin, 1e-4))}
-        coordinates = self.coordinates(names, values)
-        z, promised = polish(objective, coordinates.origin)
+        objective = likelihood.along(coordinates, values)
+        z = climb(objective, coordinates.origin, 1e-4)
+        # A long step can strand a probability where its logit is flat, short of the maximum.
+        stranded = coordinates.bounded & (abs(z) > _FLAT_LOGIT)
+        if stranded.any():
+            again = climb(objective, np.where(stranded, 3 * np.sign(z), z), 1e-4)
+            z = max(z, again, key=lambda point: objective(point)[0])
+        values = {**values, **coordinates.values(z)}
+        coordinates = self.coordinates(likelihood, names, values)
+        z, promised = polish(likelihood.along(coordinates, values), coordinates.origin)
         values = {**values, **coordinates.values(z)}
         if not promised < 1e-7:
             self.standard_errors(likelihood, names, values)
@@ -160,12 +113,12 @@ class _Estimator:
         return values
 
     def standard_errors(
-        self, likelihood: _Likelihood, names: Sequence[str], values: Values
+        self, likelihood: Likelihood, names: Sequence[str], values: Values
     ) -> Values:
         """Raises if the data leaves a parameter infinite or undetermined."""
         if not names:
             return {}
-        coordinates = self.coordinates(names, values)
+        coordinates = self.coordinates(likelihood, names, values)
         jacobian = coordinates.jacobian(values)
         inside = ~coordinates.bounded | (abs(jacobian).max(0) > _AT_BOUNDARY)
         covariance = np.zeros((0, 0))
@@ -179,7 +132,9 @@ class _Estimator:
         se[edge & (se < 1e3 * _AT_BOUNDARY)] = np.nan
         if np.isnan(se).any():
             at_edge = ", ".join(np.array(coordinates.elements)[np.isnan(se)][:8])
-            message = f"Estimated at the edge of its range, with no standard error: {at_edge}."
+            message = (
+                f"At the edge of its range or never observed, with no standard error: {at_edge}."
+            )
             warnings.warn(message, FitWarning, stacklevel=4)
         parts = np.split(se, np.cumsum([values[name].size for name in names]))
         return {
@@ -216,7 +171,7 @@ def check_transitions(transitions: str) -> None:
         raise ModelError(unknown("value of transitions", transitions, TRANSITIONS))
 
 
-def first_step(observations: Observations) -> Values:
+def first_step(observations: Any) -> Values:
     """The estimates of the parameters that the likelihood without choices informs."""
     estimator = _Estimator(observations)
     values = estimator.maximise(estimator.first, estimator.first_names, estimator.start)
@@ -224,14 +179,28 @@ def first_step(observations: Observations) -> Values:
     return {name: values[name] for name in estimator.first_names}
 
 
-def estimate(observations: Observations, transitions: str) -> Estimate:
+def _in_order(model: Model, values: Values, found: Values) -> Values:
+    """Classes relabelled so that the ordered parameter rises, as it does in a posterior."""
+    found = dict(found)
+    for name, parameter in model._parameters.items():
+        if parameter.ordered and not parameter.is_fixed:
+            order, dim = np.argsort(values[name]), next(iter(parameter.coords))
+            if model.type_covariates and order[0]:
+                continue  # their effects are measured against type 0
+            for other in found:
+                for axis, own in enumerate(model._parameters[other].coords):
+                    if own in (dim, f"later_{dim}"):
+                        found[other] = found[other].take(
+                            order if own == dim else order[1:] - 1, axis
+                        )
+    return found
+
+
+def estimate(observations: Any, transitions: str) -> Estimate:
     check_transitions(transitions)
-    if unbounded := observations.prior_decides():
-        raise EstimationError(
-            f"No finite maximum likelihood estimate of {', '.join(unbounded)} exists, because the "
-            f"action {' and '.join(map(repr, observations.never_chosen))} is never chosen in this "
-            "data. Add data in which it is, or use fit(), where the prior decides."
-        )
+    observations.require_maximum()
+    for message in observations.concerns():
+        warnings.warn(message, FitWarning, stacklevel=3)
     estimator = _Estimator(observations)
     free, first = estimator.free, estimator.first_names
     if not free:
@@ -250,4 +219,5 @@ def estimate(observations: Observations, transitions: str) -> Estimate:
         return {name: found[name] if found[name].ndim else float(found[name]) for name in free}
 
     logliks = estimator.choices(values)[0], estimator.first(values)[0]
+    values, se = (_in_order(observations.model, values, found) for found in (values, se))
     return Estimate(plain(values), plain(se), *logliks, observations.model)

@@ -23,6 +23,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints, call_compiled
 
 N_STATUSES = 64
+_callbacks: dict[str, Any] = {}
 _HASH = SOURCE_HASH + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 _DOUBLES = types.CPointer(types.float64)
 _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
@@ -98,8 +99,10 @@ def _by_address(signature: Any) -> Any:
 
 def _callback(source: str, name: str, signature: Any, key: str = "", **names: Any) -> Any:
     key = hashlib.sha256((_HASH + source + key).encode()).hexdigest()
-    function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
-    return numba.cfunc(signature, cache=True)(function)
+    if key not in _callbacks:
+        function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
+        _callbacks[key] = numba.cfunc(signature, cache=True)(function)
+    return _callbacks[key]
 
 
 def for_nutpie(
@@ -150,7 +153,7 @@ def for_nutpie(
 def kept_draws(trace: Any, stats: Sequence[str]) -> tuple[Floats, dict[str, Any]]:
     """z and some statistics after tuning, by chain and draw, from nutpie's raw trace.
 
-    After an interrupt, the chains that have half as many draws as the longest are cut to one length.
+    After an interrupt, the chains at least half as long as the longest are cut to one length.
     """
     chains = []
     for draws, table in zip(*trace.get_arrow_trace(), strict=True):

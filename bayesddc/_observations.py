@@ -1,42 +1,42 @@
-"""A panel checked against a model, and reduced to counts."""
+"""A panel checked against a model."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesddc._counts import observe_counts
+from bayesddc._choices import Counted, Mixed
+from bayesddc._errors import EstimationError
 from bayesddc._graphs import depends_on
+from bayesddc._heterogeneity import Population
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._laws import Block, Steps, distinct
 from bayesddc._panel import Panel
 from bayesddc._problem import TERMINAL, UNAVAILABLE
 from bayesddc._rows import Rows
-from bayesddc._statement import Statement
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
 
-CHOICES = "choices"
-
 
 class Observations(Rows):
-    """Each row's state and action, in the panel's order. A cell is a distinct observed state."""
+    """Each row's state and action, in the panel's order."""
 
     def __init__(self, model: Model, panel: Panel) -> None:
         super().__init__(model, panel)
         space = model._space
-        self.action = panel.actions(space.actions)
+        given = self.observed.get("action")
+        self.action = panel.actions(space.actions) if given is None else np.asarray(given)
         self.post = space.after(self.state, self.action)
         panel.require(
             panel.is_first | (panel.previous(self.post) != TERMINAL),
             lambda i: (
                 f"this row comes after {space.actions[self.action[i - 1]]!r} in "
-                f"{model.period_name} {panel.period_label(i - 1)}, which ends the history. Drop "
-                f"the later rows, or give them a new {model.unit_name} id."
+                f"{model.period_name} {panel.period_label(panel.period[i - 1])}, which ends the "
+                f"history. Drop the later rows, or give them a new {model.unit_name} id."
             ),
         )
         panel.require(
@@ -49,17 +49,18 @@ class Observations(Rows):
         self.steps = {block.name: self._inner_steps(block) for block in self.outside.inner_blocks}
         for block, columns in self.outside.columns():
             self.steps[block.name] = self._outside_steps(block, self.values[:, columns])
-        n_points, n_actions = len(self.points), len(space.actions)
-        self.cells, self.cell, _ = distinct(
-            self.inner * n_points + self.point, self.outside.n_inner * n_points
-        )
-        outcome = self.cell * n_actions + self.action
-        counts = np.bincount(outcome, minlength=self.cells.size * n_actions)
-        self.counts = counts.reshape(-1, n_actions)
+        classes = model._classes
+        self.group: Ints | None = None
+        if model.pool_by:
+            self.group = self.of_unit(classes.dim, panel.positions(classes.dim, classes.labels))
+        traits = [self.of_unit(name, panel.numbers(name)) for name in classes.covariates]
+        self.covariates = np.reshape(traits, (-1, len(panel))).T[panel.is_first]
+        self.choices = (Mixed if classes.latent else Counted)(self)
 
     def _inner_steps(self, block: Block) -> Steps:
         space, panel = self.model._space, self.panel
-        before = space.part(panel.previous(self.post), block.names)
+        position = space.part(panel.previous(self.post), block.names)
+        before = block.row(position, panel.previous(self.action))
         steps = Steps(before, space.part(self.state, block.names), panel.follows)
         return self._possible(block, block.law.steps(steps, panel, block.matrix.shape[1]))
 
@@ -69,7 +70,8 @@ class Observations(Rows):
         self.panel.require(
             ~steps.seen | np.isin(moves, matrix.rows * matrix.shape[1] + matrix.columns),
             lambda i: (
-                f"the model cannot move from {space.describe(steps.before[i], block.names)} "
+                "the model cannot move from "
+                f"{space.describe(steps.before[i] % matrix.shape[1], block.names)} "
                 f"to {space.describe(steps.after[i], block.names)} in one step. "
                 "Check this row, and the action on the row before it."
             ),
@@ -110,34 +112,70 @@ class Observations(Rows):
         return self._possible(block, Steps(cells[earlier], cells, seen))
 
     @cached_property
-    def never_chosen(self) -> list[str]:
-        actions = self.model._space.actions
-        return [action for action, n in zip(actions, self.counts.sum(0), strict=True) if not n]
+    def _taken(self) -> Ints:
+        space = self.model._space
+        return np.bincount(space.kind[self.action], minlength=len(space.kinds))
 
-    def prior_decides(self) -> list[str]:
-        """The free parameters that enter only the payoffs of actions that are never chosen."""
-        names = self.model._statement.only_in(self.never_chosen)
-        return [name for name in names if not self.model._parameters[name].is_fixed]
+    def _never_chosen(self) -> tuple[str, list[str]]:
+        """Those kinds of action in words, and the free parameters that enter nothing else."""
+        model, space = self.model._plain, self.model._space
+        kinds = [repr(kind) for kind, n in zip(space.kinds, self._taken, strict=True) if not n]
+        actions = [a for a, k in zip(space.actions, space.kind, strict=True) if not self._taken[k]]
+        names = model._statement.only_in(actions) if actions else []
+        return " and ".join(kinds), [name for name in names if not model._parameters[name].is_fixed]
+
+    def require_maximum(self) -> None:
+        never, names = self._never_chosen()
+        if names:
+            raise EstimationError(
+                f"No finite maximum likelihood estimate of {', '.join(names)} exists, because the "
+                f"action {never} is never chosen in this data. Add data in which it is, or use "
+                "fit(), where the prior decides."
+            )
 
     def concerns(self) -> list[str]:
         """What in the data itself should make a reader careful."""
-        return []
+        (never, names), found = self._never_chosen(), list(self.panel._concerns)
+        if never:
+            effect = "its payoff is bounded on one side only"
+            effect = f"the prior decides {', '.join(names)}" if names else effect
+            found.append(
+                f"The action {never} is never chosen in this data, so {effect}. Try other priors, "
+                "or add data in which it is chosen."
+            )
+        return found
 
-    def add_first_step(self, statement: Statement) -> None:
+    def add_first_step(self, population: Population) -> None:
         """Add to the current PyMC model the likelihoods that need no solution."""
-        covered = self.model.likelihood(statement.variables, self.panel) or ()
-        for block in statement.blocks:
-            estimated = depends_on([block.matrix.values], statement.variables)
-            steps = self.steps[block.name]
-            if estimated and steps.seen.any() and not set(block.names) <= set(covered):
-                block.law.add_likelihood(f"{block.name}_transitions", block.matrix, steps)
+        covered = self.model.likelihood(population.common, self.panel) or ()
+        for i, block in enumerate(population.statements[0].blocks):
+            estimated = depends_on([block.matrix.values], dict(population.variables))
+            if not estimated or set(block.names) <= set(covered):
+                continue
+            steps, varies = self.steps[block.name], population.varies(i)
+            for k, statement in enumerate(
+                population.statements if varies else population.statements[:1]
+            ):
+                seen = steps.seen & (self.group == k) if varies else steps.seen
+                own, name = statement.blocks[i], f"{block.name}_transitions" + f"_{k}" * varies
+                if seen.any():
+                    own.law.add_likelihood(name, own.matrix, Steps(steps.before, steps.after, seen))
 
-    def log_probs(self, statement: Statement) -> Any:
-        """Log choice probabilities in each cell."""
-        return statement.log_probs(*np.divmod(self.cells, len(self.points)), self.points)
+    def add_choices(self, population: Population) -> None:
+        self.choices.add(population)
 
-    def add_choices(self, statement: Statement) -> None:
-        observe_counts(CHOICES, self.log_probs(statement), self.counts)
+    def to_frame(self) -> pd.DataFrame:
+        panel, space = self.panel, self.model._space
+        units = np.array([*map(panel.unit_label, np.flatnonzero(panel.is_first))], dtype=object)
+        periods, position = np.unique(panel.period, return_inverse=True)
+        columns = {
+            "unit": units[panel.unit],
+            "period": np.array([*map(panel.period_label, periods)])[position],
+            "market": self.market,
+            **{name: self.observed[name] for name in space.names},
+            "action": np.array(space.actions, dtype=object)[self.action],
+        }
+        return pd.DataFrame(columns, panel.rows).infer_objects()
 
     def describe(self) -> pd.Series:
         """What was read, in a few lines."""
@@ -146,7 +184,7 @@ class Observations(Rows):
             "rows": f"{len(panel):,}",
             "units": f"{panel.is_first.sum():,}",
             f"{model.period_name}s": " to ".join(
-                str(panel.period_label(i)) for i in (panel.period.argmin(), panel.period.argmax())
+                str(panel.period_label(end)) for end in (panel.period.min(), panel.period.max())
             ),
             "gaps": f"{(~panel.is_first & ~panel.follows).sum():,}",
         }
@@ -159,6 +197,6 @@ class Observations(Rows):
                 ends = np.sort(self.points[:, self.outside.names.index(name)])
             low, high = (f"{x:,.7g}" if ends.dtype.kind == "f" else x for x in ends[[0, -1]])
             lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
-        for action, count in zip(space.actions, self.counts.sum(0), strict=True):
-            lines[f"action {action}"] = f"{count:,} ({count / len(panel):.2%})"
-        return pd.Series(lines, name="value")
+        for kind, count in zip(space.kinds, self._taken, strict=True):
+            lines[f"action {kind}"] = f"{count:,} ({count / len(panel):.2%})"
+        return panel._described(lines)

@@ -13,10 +13,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
 from bayesddc._compat import PullbackOp
+from bayesddc._graphs import interpret
 from bayesddc._kernels import calls
 from bayesddc._kernels.jit import SOURCE_HASH
 
@@ -32,7 +34,7 @@ class Solved(NamedTuple):
     status: Any
 
 
-class _KernelOp(PullbackOp):
+class KernelOp(PullbackOp):
     def call(self, bind: calls.Bind) -> Callable[..., Any]:
         raise NotImplementedError
 
@@ -42,16 +44,42 @@ class _KernelOp(PullbackOp):
             cell[0] = result
 
 
-@register_funcify_default_op_cache_key(_KernelOp)
-def _funcify(op: _KernelOp, **kwargs: Any) -> tuple[Any, int]:
+@register_funcify_default_op_cache_key(KernelOp)
+def _funcify(op: KernelOp, **kwargs: Any) -> tuple[Any, int]:
     return numba_njit(op.call(calls.from_numba), fastmath=False), int(SOURCE_HASH, 16)
 
 
-def _floats(*ndims: int) -> list[TensorVariable]:
+def floats(*ndims: int) -> list[TensorVariable]:
     return [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in ndims]
 
 
-class DensePlan(_KernelOp):
+class IterativeOp(KernelOp):
+    """Its last input is a first guess, which may be empty, and its last output is a status."""
+
+    def guess(self, node: Apply) -> TensorVariable:
+        """The node's solution, in the form of a first guess."""
+        raise NotImplementedError
+
+
+def iterative_nodes(outputs: Sequence[Any]) -> list[Apply]:
+    return [node for node in toposort(outputs) if isinstance(node.op, IterativeOp)]
+
+
+def interpret_warm(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
+    """`interpret`, where each solve starts from its solution in the call before."""
+    nodes = iterative_nodes(outputs)
+    function = interpret(inputs, [*outputs, *(node.op.guess(node) for node in nodes)])
+
+    def call(*values: Any) -> list[Any]:
+        results = function(*values)
+        for node, guess in zip(nodes, results[len(outputs) :], strict=True):
+            node.inputs[-1].set_value(guess)
+        return results[: len(outputs)]
+
+    return call
+
+
+class DensePlan(KernelOp):
     """The plan of a dense problem, from the kind of each (state, action)."""
 
     __props__ = ()
@@ -69,19 +97,19 @@ class DensePlan(_KernelOp):
         return [[False]]
 
 
-class Extrapolate(_KernelOp):
+class Extrapolate(KernelOp):
     """(base, slopes, x) -> base + x @ slopes, or just base while `slopes` is empty."""
 
     __props__ = ()
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
-        return Apply(self, list(inputs), _floats(1))
+        return Apply(self, list(inputs), floats(1))
 
     def call(self, bind: calls.Bind) -> Callable[..., Any]:
         return calls.extrapolate_call(bind)
 
 
-class Solve(_KernelOp):
+class Solve(IterativeOp):
     """(plan, states, payoff, weights, factors, beta, start) -> `Solved`.
 
     `states` are the flat states whose log-probabilities are wanted. `start` is a first guess at
@@ -96,10 +124,14 @@ class Solve(_KernelOp):
     def make_node(self, plan: Any, states: Any, *numbers: Any) -> Apply:
         indices = [pt.as_tensor(index).astype("uint32") for index in (plan, states)]
         inputs = [pt.as_tensor(number).astype("float64") for number in numbers]
-        return Apply(self, indices + inputs, [*_floats(2, 2, 0, 2, 3), pt.scalar(dtype="int64")])
+        return Apply(self, indices + inputs, [*floats(2, 2, 0, 2, 3), pt.scalar(dtype="int64")])
 
     def call(self, bind: calls.Bind) -> Callable[..., Any]:
         return calls.solve_call(self.method, bind)
+
+    def guess(self, node: Apply) -> TensorVariable:
+        solved = Solved(*node.outputs)
+        return solved.relative.ravel() + solved.level
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         connected, apart = [True] * 4 + [False] * 2, [False] * 6
@@ -120,7 +152,7 @@ class Solve(_KernelOp):
         return [apart(), apart(), *gradients, apart()]
 
 
-class Gradient(_KernelOp):
+class Gradient(KernelOp):
     """The gradient of `Solve` in payoff, weights, factors and beta, by one transposed solve."""
 
     __props__ = ("method",)

@@ -12,10 +12,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayesddc._errors import ModelError
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._laws import Block
+from bayesddc._laws import Block, matrix_rows
 from bayesddc._space import nearest
 
 if TYPE_CHECKING:
@@ -33,7 +34,8 @@ class Outside:
         if self.names and (not all(flags[first:]) or space.reach > len(self.inner_names)):
             raise ModelError(
                 "State variables that are shared, binned or continuous must come last in "
-                f"states(), and no action may move or depend on them. Check {', '.join(self.names)}."
+                "states(), and no action may move or depend on them. "
+                f"Check {', '.join(self.names)}."
             )
         for name in self.names:
             if space.grids[name].dtype.kind not in "iuf":
@@ -43,9 +45,9 @@ class Outside:
 
     @cached_property
     def table(self) -> Ints:
-        """The inner post-decision state of each inner state and action."""
+        """The row of the inner blocks' matrices that follows each inner state and action."""
         if self.inner_names:
-            return self.space.table_over(len(self.inner_names))
+            return matrix_rows(self.space.table_over(len(self.inner_names)), self.inner_blocks)
         return np.minimum(self.space.table[:1], 0)
 
     def columns(self) -> Iterator[tuple[Block, slice]]:
@@ -65,9 +67,7 @@ class Outside:
     def at_cells(self, cells: Ints, names: Sequence[str] | None = None) -> Floats:
         grids = [self.space.grids[name] for name in names or self.names]
         index = np.unravel_index(cells, [grid.size for grid in grids])
-        return np.column_stack([grid[i] for grid, i in zip(grids, index, strict=True)]).astype(
-            float
-        )
+        return np.column_stack([grid[i] * 1.0 for grid, i in zip(grids, index, strict=True)])
 
     @property
     def interpolates(self) -> bool:
@@ -88,12 +88,10 @@ class Outside:
 
 def distinct_points(values: Floats) -> tuple[Floats, Ints]:
     """The distinct rows, and each row's position among them."""
-    import pandas as pd
-
     codes = np.zeros(len(values), np.int64)
     for column in values.T:
-        own, levels = pd.factorize(column)
-        codes = pd.factorize(codes * levels.size + own)[0]
+        own, levels = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * levels.size + own, sort=True)[0]
     points = np.empty((codes.max() + 1, values.shape[1]))
     points[codes] = values
     return points, codes

@@ -1,51 +1,46 @@
-"""A panel in order of unit and period, with errors that say where a value is."""
+"""A table in order of unit and period."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesddc._errors import DataError, unknown
+from bayesddc._cells import key
+from bayesddc._errors import DataError
+from bayesddc._table import MissingValues, Table
+
+Result = TypeVar("Result")
 
 
-class Panel:
+class Panel(Table):
     """The user's data, as a model's `observe` sees it. Rows are sorted by unit, then period.
 
     Attributes
     ----------
     unit
         Each row's unit, numbered from 0.
-    period
-        Each row's period.
+    is_first
+        Whether the row is its unit's first.
     follows
         Whether the row before is the same unit, one period earlier.
     """
 
     def __init__(
-        self, data: pd.DataFrame, unit_name: str = "unit", period_name: str = "period"
+        self,
+        data: pd.DataFrame,
+        unit_name: str = "unit",
+        period_name: str = "period",
+        periods_per_year: int | None = None,
     ) -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(
-                f"The data must be a pandas DataFrame, not {type(data).__name__}. "
-                "To read a file, use model.read(path)."
-            )
-        if data.empty:
-            raise DataError("The data has no rows.")
-        if data.columns.has_duplicates:
-            name = data.columns[data.columns.duplicated()][0]
-            raise DataError(f"The data has two columns named {name!r}. Rename or drop one.")
-        self._data = data
-        self._words = unit_name, period_name
-        self._order: Any = slice(None)
-        self._sorted = False
-        self.require(self._series("unit").notna(), "the unit is missing.")
-        unit, self._labels = pd.factorize(self._series("unit"))
-        period = self.integers("period")
-        step = np.diff(unit)
+        super().__init__(data, period_name, periods_per_year)
+        self._unit_name, self._placed = unit_name, False
+        names = ("unit", unit_name, f"{unit_name}_id")
+        unit, self._labels = self._known(next((name for name in names if name in self), "unit"))
+        period, step = self.period, np.diff(unit)
         if not np.all((step > 0) | ((step == 0) & (np.diff(period) > 0))):
             span = int(period.max()) - int(period.min()) + 1
             self._order = (
@@ -53,110 +48,67 @@ class Panel:
                 if span * len(self._labels) < 2**62
                 else np.lexsort((period, unit))
             )
-        self.unit: NDArray[np.int64] = unit[self._order]
-        self.period: NDArray[np.int64] = period[self._order]
-        self._sorted = True
-        self.is_first: NDArray[np.bool_] = np.append(True, np.diff(self.unit) != 0)
-        elapsed = np.append(0, np.diff(self.period))
+        self.period, self._placed = period[self._order], True
+        self._link(unit[self._order])
         self.require(
-            self.is_first | (elapsed != 0),
+            self.is_first | (np.diff(self.period, prepend=0) != 0),
             f"there is more than one row. Keep one row for each {unit_name} and {period_name}.",
         )
-        self.follows: NDArray[np.bool_] = ~self.is_first & (elapsed == 1)
-
-    def __len__(self) -> int:
-        return len(self._data)
-
-    def __contains__(self, column: str) -> bool:
-        return column in self._data.columns
-
-    def _series(self, column: str) -> pd.Series:
-        if column not in self:
-            present = ", ".join(map(repr, self._data.columns[:30]))
+        if not self.follows.any() and len(self) > 2 * len(self._labels):
             raise DataError(
-                f"The data has no column {column!r}. Its columns are {present}. Rename one, or on "
-                f"the command line add --column {column}=NAME."
+                f"No {unit_name} has rows in two consecutive {period_name}s, so the periods are "
+                "probably misread. Give them as dates, or as whole numbers that rise by 1."
             )
-        return self._data[column]
 
-    def codes(self, column: str) -> tuple[NDArray[np.int64], list[Any]]:
-        """A column as its distinct values, and each row's position among them."""
-        codes, values = pd.factorize(self._series(column))
-        codes = codes[self._order]
-        self.require(codes >= 0, f"{column} is missing. Fill it in, or drop the row.")
-        return codes, values.tolist()
+    def _link(self, label: NDArray[np.int64]) -> None:
+        self._label = label
+        self.is_first: NDArray[np.bool_] = np.diff(label, prepend=-1) != 0
+        self.unit: NDArray[np.int64] = np.cumsum(self.is_first) - 1
+        self.follows: NDArray[np.bool_] = ~self.is_first & (np.diff(self.period, prepend=0) == 1)
 
-    def numbers(self, column: str, *, missing: bool = False) -> NDArray[np.float64]:
-        """A column of finite numbers, with NaN for empty cells if `missing` allows them."""
-        series = self._series(column)
-        if series.dtype.kind in "mM":
-            raise DataError(f"Column {column!r} holds dates, but it must hold numbers.")
-        values = pd.to_numeric(series, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-        values = values[self._order]
-        if not np.isfinite(values).all():
-            empty = series.isna().to_numpy()[self._order]
-            self.require(
-                np.isfinite(values) | empty,
-                lambda i: f"{column} is {str(series.to_numpy()[self._order][i])!r}, not a number.",
-            )
-            self.require(missing | ~empty, f"{column} is missing. Fill it in, or drop the row.")
-        return values
-
-    def integers(self, column: str) -> NDArray[np.int64]:
-        """A column of whole numbers."""
-        values = self.numbers(column)
-        self.require(
-            (values == np.round(values)) & (abs(values) < 2**53),
-            lambda i: f"{column} is {values[i]:g}, but it must be a whole number.",
-        )
-        return values.astype(np.int64)
+    def select(self, rows: ArrayLike) -> Self:
+        part = super().select(rows)
+        part._link(self._label[np.asarray(rows)])
+        return part
 
     def actions(self, labels: Sequence[str]) -> NDArray[np.int64]:
         """Each row's action as a position in `labels`. The column may hold either."""
-        codes, values = self.codes("action")
-        known: dict[Any, int] = {}
-        for code in range(len(labels)):
-            known.update({code: code, str(code): code})
-        known.update({label: code for code, label in enumerate(labels)})
-        actions = np.array([known.get(value, -1) for value in values])[codes]
-        self.require(
-            actions >= 0,
-            lambda i: (
-                f"{unknown('action', values[codes[i]], labels)} Their codes, 0 to "
-                f"{len(labels) - 1}, also work."
-            ),
-        )
-        return actions
+        known = {"false": 0, "no": 0, "true": 1, "yes": 1} if len(labels) == 2 else {}
+        known |= {str(code): code for code in range(len(labels))}
+        known |= {key(label).replace("_", " "): code for code, label in enumerate(labels)}
+        known |= {key(label): code for code, label in enumerate(labels)}
+        options = f"{', '.join(labels)}, or their codes, 0 to {len(labels) - 1}"
+        return self._positions("action", known, options)
 
     @staticmethod
     def previous(values: NDArray[Any]) -> NDArray[Any]:
         """Each row's value from the row before. It means something only where `follows`."""
         return np.roll(values, 1, axis=0)
 
-    def require(self, ok: ArrayLike, message: str | Callable[[int], str]) -> None:
-        """Raise a DataError at the first row that is not `ok`. A function gets that row's index."""
-        bad = np.flatnonzero(~np.asarray(ok))
-        if bad.size:
-            i = int(bad[0])
-            text = message if isinstance(message, str) else message(i)
-            others = f" ({bad.size - 1:,} more rows have this problem.)" if bad.size > 1 else ""
-            raise DataError(f"{self._place(i)}: {text}{others}")
-
-    def unit_label(self, row: int) -> Any:
+    def unit_label(self, row: Any) -> Any:
         """A row's unit, as the data names it."""
-        return self._labels[self.unit[row]]
-
-    def period_label(self, row: Any) -> Any:
-        """A row's period, as the data names it."""
-        return self.period[row]
+        return self._labels[self._label[row]]
 
     def _place(self, i: int) -> str:
-        if not self._sorted:
-            return f"Row {i + 1} of the data"
-        unit, period = self._words
-        return f"{unit.capitalize()} {self.unit_label(i)}, {period} {self.period_label(i)}"
+        unit, period = self.unit_label(i), self.period_label(self.period[i])
+        return f"{self._unit_name.capitalize()} {unit}, {self._period_name} {period}"
 
     def _in_given_order(self, values: NDArray[Any]) -> NDArray[Any]:
-        result = np.empty_like(values)
-        result[self._order] = values
-        return result
+        return values if isinstance(self._order, slice) else values[np.argsort(self._order)]
+
+
+def on_complete_rows(panel: Panel, use: Callable[[Panel], Result]) -> Result:
+    """Call `use`, leaving out the rows that lack a value it asks for, and saying so."""
+    while True:
+        try:
+            return use(panel)
+        except MissingValues as error:
+            if error.rows.size != len(panel) or error.rows.all():
+                raise DataError(str(error)) from None
+            n, place = int(error.rows.sum()), panel._place(int(error.rows.argmax()))
+            panel.warn(
+                f"{n:,} of {len(panel._data):,} rows lack {error.column} and were left out, "
+                f"starting at {place}. They count as gaps. If values are missing for a reason "
+                "that bears on the choices, the estimates are biased."
+            )
+            panel = panel.select(~error.rows)

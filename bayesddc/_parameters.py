@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from bayesddc._errors import ModelError, unknown
 from bayesddc._kernels.jit import Floats
 from bayesddc._kernels.layout import ROW_SUM_TOLERANCE
-from bayesddc._priors import Prior, as_prior, create, describe
+from bayesddc._priors import Prior, as_prior, describe
 
 DOMAINS = {
     "real": "a finite number",
@@ -29,7 +31,8 @@ class Parameter:
     Parameters
     ----------
     prior
-        The default prior. A number or an array fixes the parameter.
+        The default prior. A number or an array fixes the parameter. For a latent variable, a
+        function from the earlier parameters, by name, to a PyMC distribution's ``dist``.
     domain
         "real", "positive", "unit" (from 0 to 1), "discount" (the same without 1) or "simplex"
         (probabilities that sum to one along the last axis).
@@ -37,17 +40,25 @@ class Parameter:
         For an array, the name and the labels of each axis.
     description
         A few words for tables and reports.
+    ordered
+        Whether a vector's elements rise, so that all chains give latent classes the same labels.
     """
 
     prior: Any
     domain: str = "real"
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     description: str = ""
+    ordered: bool = False
 
     def __post_init__(self) -> None:
         if self.domain not in DOMAINS:
             raise ModelError(unknown("domain", self.domain, DOMAINS))
-        object.__setattr__(self, "prior", as_prior(self.prior, "a parameter's prior"))
+        if not self.is_latent:
+            object.__setattr__(self, "prior", as_prior(self.prior, "a parameter's prior"))
+
+    @property
+    def is_latent(self) -> bool:
+        return inspect.isroutine(self.prior) or isinstance(self.prior, partial)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,7 +66,7 @@ class Parameter:
 
     @property
     def is_fixed(self) -> bool:
-        return not isinstance(self.prior, Prior)
+        return not isinstance(self.prior, Prior) and not self.is_latent
 
 
 def in_domain(value: Floats, domain: str) -> bool:
@@ -87,82 +98,24 @@ def checked(name: str, parameter: Parameter, value: Any) -> Floats:
     return array
 
 
-def complete(parameters: Mapping[str, Parameter], given: Mapping[str, Any]) -> dict[str, Floats]:
-    """Checked values of all parameters: those given, and otherwise the fixed ones."""
+def complete(
+    parameters: Mapping[str, Parameter],
+    given: Mapping[str, Any],
+    needed: Collection[str] | None = None,
+) -> dict[str, Floats]:
+    """Checked values of all parameters: those given, the fixed ones, and NaN if not `needed`."""
     for name in given:
         if name not in parameters:
             raise ModelError(unknown("parameter", name, parameters))
-    missing = [name for name, p in parameters.items() if name not in given and not p.is_fixed]
-    if missing:
+    absent = [name for name, p in parameters.items() if name not in given and not p.is_fixed]
+    if missing := [name for name in absent if needed is None or name in needed]:
         raise ModelError(f"No value was given for {', '.join(missing)}. Add it to the parameters.")
-    return {name: checked(name, p, given.get(name, p.prior)) for name, p in parameters.items()}
-
-
-def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
-    """Add the priors to the current PyMC model. Fixed parameters become constants."""
-    import pymc as pm
-    import pytensor.tensor as pt
-
-    variables = {}
-    for name, parameter in parameters.items():
-        if parameter.is_fixed:
-            variables[name] = pt.constant(checked(name, parameter, parameter.prior))
-            continue
-        for dim, labels in parameter.coords.items():
-            pm.modelcontext(None).add_coord(dim, list(labels))
-        variables[name] = create(parameter.prior, name, parameter.shape, tuple(parameter.coords))
-    return variables
-
-
-def central_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
-    """A typical value of each parameter under its prior."""
-    import pymc as pm
-    from pymc.distributions.distribution import support_point
-    from pytensor.graph.replace import graph_replace
-
-    from bayesddc._graphs import interpret
-
-    with pm.Model(model=None) as model:
-        variables = add_priors(parameters)
-    points: dict[Any, Any] = {}
-    for rv in model.free_RVs:  # hyperparameters come before the priors that use them
-        point = (
-            graph_replace(support_point(rv), points, strict=False) if points else support_point(rv)
-        )
-        points[rv] = rv.type.filter_variable(point)
-    values = interpret([], [points.get(variable, variable) for variable in variables.values()])()
     return {
-        name: np.array(value, np.float64) for name, value in zip(variables, values, strict=True)
+        name: np.full(p.shape, np.nan)
+        if name in absent
+        else checked(name, p, given.get(name, p.prior))
+        for name, p in parameters.items()
     }
-
-
-def check_prior(name: str, parameter: Parameter) -> None:
-    """Refuse a prior with invalid arguments, or one that reaches outside the domain."""
-    import pymc as pm
-
-    from bayesddc._graphs import interpret
-
-    with pm.Model(model=None) as model:
-        variable = add_priors({name: parameter})[name]
-    sizes = [model.rvs_to_values[rv].type.shape for rv in model.free_RVs]
-    value = model.replace_rvs_by_values([variable])[0]
-    evaluate = interpret(model.value_vars, [value, model.logp()])
-    try:
-        valid = np.isfinite(evaluate(*map(np.zeros, sizes))[1])
-        # Samplers move on the whole real line, which the prior's transform maps to its support.
-        extremes = [evaluate(*(np.full(n, far) for n in sizes))[0] for far in (-25.0, 25.0)]
-    except pm.logprob.utils.ParameterValueError:
-        valid = False
-    if not valid:
-        raise ModelError(
-            f"The prior of {name}, {describe(parameter.prior)}, has invalid arguments."
-        )
-    if not all(in_domain(extreme, parameter.domain) for extreme in extremes):
-        fitting = {"positive": "LogNormal", "simplex": "Dirichlet"}.get(parameter.domain, "Beta")
-        raise ModelError(
-            f"{name} must be {DOMAINS[parameter.domain]}, but its prior "
-            f"{describe(parameter.prior)} allows other values. Use one such as {fitting}."
-        )
 
 
 def labels(name: str, coords: Mapping[str, Sequence[Any]]) -> list[str]:

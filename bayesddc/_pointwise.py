@@ -2,48 +2,53 @@
 
 from __future__ import annotations
 
+import tempfile
 from functools import cached_property
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
-from scipy import sparse
-from threadpoolctl import threadpool_limits
+from scipy.special import logsumexp
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bayesddc import _compat
 from bayesddc._draws import Draws
 from bayesddc._errors import ModelError, unknown
-from bayesddc._graphs import interpret
 from bayesddc._kernels.jit import Floats
-from bayesddc._laws import distinct
 from bayesddc._observations import Observations
 
 NAME = "action"
+MAX_NUMBERS = 2**22  # a larger table goes to a temporary file, and to ArviZ in parts
 
 
 class Pointwise(BackendArray):
-    """(chain, draw, observation), stored once for each distinct pair of state and action."""
+    """(chain, draw, observation), stored once for each distinct kind of row."""
 
     def __init__(self, draws: Draws, observations: Observations) -> None:
         self._draws, self._observations = draws, observations
-        counts = observations.counts
-        outcome = observations.cell * counts.shape[1] + observations.action
-        self._outcomes, column, _ = distinct(outcome, counts.size)
-        self._column = observations.panel._in_given_order(column)
-        self.shape = (*draws.shape, outcome.size)
+        self._column = observations.panel._in_given_order(observations.choices.column)
+        self.shape = (*draws.shape, self._column.size)
         self.dtype = np.dtype("float64")
+
+    def _tabulate(self, logs: Any, width: int) -> Floats:
+        shape = (*self._draws.shape, width)
+        if np.prod(shape) <= MAX_NUMBERS:
+            table = np.empty(shape)
+        else:
+            with tempfile.TemporaryFile() as file:
+                table = np.asarray(np.memmap(file, np.float64, "w+", shape=shape))
+        for row, (found,) in zip(
+            table.reshape(-1, width), self._draws.evaluate([logs]), strict=True
+        ):
+            row[:] = found
+        return table
 
     @cached_property
     def _table(self) -> Floats:
-        statement = self._draws.model._statement
-        log_probs = self._observations.log_probs(statement).ravel()[self._outcomes]
-        function = interpret(list(statement.variables.values()), [log_probs])
-        with threadpool_limits(1):
-            rows = [function(*values.values())[0] for values in self._draws.evenly(None)]
-        return np.reshape(rows, (*self._draws.shape, -1))
+        logs = self._observations.choices.by_row(self._draws.model._population)
+        return self._tabulate(logs, self._column.max() + 1)
 
     def __getitem__(self, key: Any) -> Floats:
         support = indexing.IndexingSupport.BASIC
@@ -60,35 +65,35 @@ class Pointwise(BackendArray):
 
     def groups(self) -> dict[str, xr.Dataset]:
         """ArviZ's log_likelihood and observed_data. Observations are the data's rows, in order."""
-        dims = ("chain", "draw", "observation")
-        coords = {dim: np.arange(n) for dim, n in zip(dims, self.shape, strict=True)}
-        actions = self._observations.panel._in_given_order(self._observations.action)
+        panel, dims = self._observations.panel, ("chain", "draw", "observation")
+        coords = {dim: np.arange(n) for dim, n in zip(dims, self._draws.shape, strict=False)}
+        rows = {"observation": np.sort(panel.rows)}
+        actions = panel._in_given_order(self._observations.action)
         lazy = xr.Variable(dims, indexing.LazilyIndexedArray(self))
         return {
-            "log_likelihood": xr.Dataset({NAME: lazy}, coords),
-            "observed_data": xr.Dataset({NAME: (dims[2], actions)}, {dims[2]: coords[dims[2]]}),
+            "log_likelihood": xr.Dataset({NAME: lazy}, {**coords, **rows}),
+            "observed_data": xr.Dataset({NAME: (dims[2], actions)}, rows),
         }
 
     def loo(self, by: str) -> Any:
         if by not in ("observation", "unit"):
             raise ModelError(unknown("value of by", by, ("observation", "unit")))
-        table = self._table
         if by == "unit":
-            panel = self._observations.panel
-            units = panel._in_given_order(panel.unit)
-            tally = sparse.csr_array((np.ones(units.size), (self._column, units)))
-            table = (table.reshape(-1, table.shape[-1]) @ tally).reshape(*table.shape[:2], -1)
-        likelihood = xr.Dataset({NAME: (("chain", "draw", by), table)})
-        likelihood = likelihood.assign_coords({d: range(n) for d, n in likelihood.sizes.items()})
-        idata = _compat.inference_data(
-            {"posterior": self._draws.posterior, "log_likelihood": likelihood}
-        )
-        result = az.loo(idata, pointwise=True)
-        if by == "unit":
-            return result
-        # Rows with the same state and action have the same leave-one-out density.
-        fitted = np.log(np.exp(table).mean((0, 1)))[self._column].sum()
-        return _compat.loo_for_rows(result, by, self._column, fitted)
+            column = np.arange(self._observations.panel.unit[-1] + 1)
+            logs = self._observations.choices.by_unit(self._draws.model._population)
+            table = self._tabulate(logs, column.size)
+        else:
+            table, column = self._table, self._column
+        n_draws, results, fitted = table[..., 0].size, [], []
+        for part in np.array_split(table, -(-table.size // MAX_NUMBERS), axis=-1):
+            likelihood = xr.Dataset({NAME: (("chain", "draw", by), np.array(part))})
+            likelihood = likelihood.assign_coords(
+                {d: range(n) for d, n in likelihood.sizes.items()}
+            )
+            groups = {"posterior": self._draws.posterior, "log_likelihood": likelihood}
+            results.append(az.loo(_compat.inference_data(groups), pointwise=True))
+            fitted.append(logsumexp(part, (0, 1)) - np.log(n_draws))
+        return _compat.loo_for_rows(results, by, column, np.concatenate(fitted)[column].sum())
 
 
 class _Stored(Pointwise):

@@ -1,31 +1,22 @@
-"""Policy comparisons and demand curves: the model solved again for each draw."""
+"""`PolicyComparison`: outcomes under scenarios, as a table and as a plot."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from bayesddc._bands import Bands, legend, panels
-from bayesddc._draws import Draws
-from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._intervals import as_table, interval_labels, summarise
-from bayesddc._kernels.jit import Floats
-from bayesddc._observations import Observations
-from bayesddc._scenarios import Scenario
-from bayesddc._solver import Policy
+from bayesddc._scenarios import BASELINE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BASELINE = "baseline"
 QUANTITIES = ("long_run_rate", "horizon_rate", "periods_between", "value")
-STARTS = ("last", "first", "new")
 
 
 @dataclass(frozen=True)
@@ -103,115 +94,3 @@ class PolicyComparison:
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.4g}".format)
-
-
-def _solutions(draws: Draws, n: int, scenarios: Sequence[Scenario]) -> Iterator[list[Policy]]:
-    """For each draw, the baseline's solution and then each scenario's."""
-    baseline = None
-    with threadpool_limits(1):
-        for values in draws.evenly(n):
-            baseline = draws.model._solver.solve(values, baseline)
-            yield [baseline, *(scenario.solve(baseline) for scenario in scenarios)]
-
-
-def _starting_mass(observations: Observations, start: str) -> Floats:
-    if start not in STARTS:
-        raise ModelError(unknown("start", start, STARTS))
-    model, panel = observations.model, observations.panel
-    if start == "new":
-        return model._new_units
-    rows = (
-        panel.is_first
-        if start == "first"
-        else np.roll(panel.is_first, -1) & (observations.post >= 0)
-    )
-    if not rows.any():
-        raise ModelError("Every unit has exited by its last row. Use start='first' or start='new'.")
-    return observations.mass(rows)
-
-
-def _long_run_rates(policy: Policy) -> Floats:
-    return policy.advance(policy.occupancy(policy.solver.model._new_units), 1)[0][0]
-
-
-def compare(
-    draws: Draws,
-    observations: Observations,
-    scenarios: Mapping[str, Mapping[str, Any]],
-    horizon: int | None,
-    start: str,
-    n: int,
-) -> PolicyComparison:
-    if not isinstance(scenarios, Mapping) or not scenarios:
-        raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
-    if BASELINE in scenarios:
-        raise ModelError(
-            f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
-        )
-    changes = [Scenario(draws.model, name, change) for name, change in scenarios.items()]
-    if horizon is None:
-        horizon = int(np.ptp(observations.panel.period)) + 1
-    horizon, mass = require_count("horizon", horizon), _starting_mass(observations, start)
-    outcomes = [
-        (_long_run_rates(policy), policy.advance(mass, horizon)[0], mass @ policy.value)
-        for policies in _solutions(draws, n, changes)
-        for policy in policies
-    ]
-    long_run, taken, value = (
-        np.reshape(x, (-1, len(changes) + 1, *np.shape(x[0]))) for x in zip(*outcomes, strict=True)
-    )
-    dims, remaining = ("draw", "scenario"), taken.sum(-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variables = {
-            "long_run_rate": ((*dims, "action"), long_run),
-            "horizon_rate": ((*dims, "action"), taken.sum(2) / remaining.sum(2)[..., None]),
-            "periods_between": ((*dims, "action"), 1 / long_run),
-            "value": (dims, value),
-            "rate": ((*dims, "periods_ahead", "action"), taken / remaining[..., None]),
-            "remaining": ((*dims, "periods_ahead"), remaining),
-        }
-    coords = {
-        "draw": range(len(value)),
-        "scenario": [BASELINE, *map(str, scenarios)],
-        "periods_ahead": range(horizon),
-        "action": list(draws.model._space.actions),
-    }
-    return PolicyComparison(xr.Dataset(variables, coords))
-
-
-def demand_curve(
-    draws: Draws,
-    observations: Observations,
-    parameter: str,
-    values: Sequence[float],
-    actions: Sequence[str] | None,
-    horizon: int | None,
-    start: str,
-    n: int,
-) -> Bands:
-    model = draws.model
-    names, grid = list(model._space.actions), np.asarray(values, dtype=float)
-    if parameter not in model._parameters:
-        raise ModelError(unknown("parameter", parameter, model._parameters))
-    if grid.ndim != 1 or not grid.size:
-        raise ModelError(f"values must be a list of values of {parameter}.")
-    for action in actions or ():
-        if action not in names:
-            raise ModelError(unknown("action", action, names))
-    mass = _starting_mass(observations, start)
-
-    def rates(policy: Policy) -> Floats:
-        if horizon is None:
-            return _long_run_rates(policy)
-        taken = policy.advance(mass, require_count("horizon", horizon))[0]
-        return taken.sum(0) / taken.sum()
-
-    changes = [Scenario(model, f"{parameter} = {value:g}", {parameter: value}) for value in grid]
-    curves = np.array([[*map(rates, policies[1:])] for policies in _solutions(draws, n, changes)])
-    period = "year" if model.periods_per_year else model.period_name
-    curve = xr.DataArray(
-        curves * (model.periods_per_year or 1),
-        {"draw": range(len(curves)), parameter: grid, "action": names},
-        name=f"times per {model.unit_name} and {period}",
-    )
-    return Bands(curve.sel(action=list(actions or names)))

@@ -5,76 +5,90 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from importlib.metadata import version
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from bayesddc._density import Density
 from bayesddc._diagnostics import problems
 from bayesddc._errors import EstimationError, FitWarning, ModelError
-from bayesddc._fit import Fit
-from bayesddc._graphs import as_floats
+from bayesddc._heterogeneity import Population
 from bayesddc._mle import IMPOSSIBLE, check_transitions, first_step
-from bayesddc._observations import Observations
-from bayesddc._parameters import add_priors, central_values
-from bayesddc._sampling import Density, Sampler, sample
-from bayesddc._statement import Statement
+from bayesddc._prior_model import add_priors, central_values, draw_priors
+from bayesddc._sampling import Sampler, sample
 
 if TYPE_CHECKING:
+    from bayesddc._fit import Fit
     from bayesddc._model import Model
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
 
 
-def for_transitions(observations: Observations, transitions: str) -> Model:
-    """The model to sample: for "two-step", with the first step's estimates fixed."""
+def prepared(model: Model, data: pd.DataFrame, transitions: str) -> tuple[Model, Any]:
+    """The model to sample and its observations. "two-step" fixes the first step's estimates."""
     check_transitions(transitions)
-    model = observations.model
     if transitions == "joint":
-        return model
-    return model.replace(priors={**model.priors, **first_step(observations)})
+        observations = model._observe(data)
+        return observations.model, observations
+    observations = model._settled(model.settings_for_mle())._observe(data)
+    model = observations.model
+    return model.replace(priors={**model.priors, **first_step(observations)}), observations
 
 
-def build(model: Model, observations: Observations) -> pm.Model:
+def build(model: Model, observations: Any) -> pm.Model:
     with pm.Model(model=None) as built:
-        statement = Statement(model, add_priors(model._parameters))
-        observations.add_first_step(statement)
-        observations.add_choices(statement)
-        for name, quantity in model.derived(statement.variables).items():
-            expression, coords = quantity if isinstance(quantity, tuple) else (quantity, {})
+        population = Population(model, add_priors(model._parameters))
+        observations.add_first_step(population)
+        observations.add_choices(population)
+        for name, (expression, coords) in population.derived().items():
             built.add_coords({dim: list(labels) for dim, labels in coords.items()})
-            pm.Deterministic(name, as_floats(expression), dims=tuple(coords) or None)
+            pm.Deterministic(name, expression, dims=tuple(coords) or None)
     return built
 
 
 def fit(
-    observations: Observations,
+    model: Model,
     data: pd.DataFrame,
     transitions: str,
     sampler: Sampler,
     cores: int | None,
     progressbar: bool,
 ) -> Fit:
-    model = for_transitions(observations, transitions)
+    model, observations = prepared(model, data, transitions)
     built = build(model, observations)
     if not built.free_RVs:
         raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
     density = Density(built)
     start = density.centre()
     if not np.isfinite(density(start)[0]):
-        model._solver.solve(central_values(model._parameters))  # names the cause, if it is there
+        for values in model._by_class(central_values(model._parameters)):
+            model._solver.solve(values)  # names the cause, if it is there
         raise EstimationError(IMPOSSIBLE)
     groups, failures = sample(density, start, sampler, cores, progressbar)
-    found = problems(groups, failures, observations)
+    found = problems(groups, failures) + observations.concerns()
+    chains, draws = groups["sample_stats"]["diverging"].shape
+    interrupted = (chains, draws) != (sampler.chains, sampler.draws)
+    if interrupted:
+        found.insert(0, f"Sampling was interrupted. This fit has {chains} chains of {draws} draws.")
     info = {
         **dataclasses.asdict(sampler),
         "transitions": transitions,
         "simulated": bool(data.attrs.get("simulated")),
+        "interrupted": interrupted,
         "failed_solves": sum(failures.values()),
         "warnings": found,
         "versions": {package: version(package) for package in _PACKAGES},
     }
     for message in found:
         warnings.warn(message, FitWarning, stacklevel=3)
-    return Fit(model, data.copy(), groups, info, observations)
+    return model._fit_class(model, data.copy(), groups, info, observations)
+
+
+def from_priors(model: Model, data: pd.DataFrame, n: int, seed: int | None) -> Fit:
+    """A `Fit` whose draws come from the priors."""
+    observations = model._observe(data)
+    groups = {"posterior": draw_priors(observations.model._parameters, n, seed)}
+    info: dict[str, Any] = {"random_seed": seed, "warnings": []}
+    return model._fit_class(observations.model, data, groups, info, observations)

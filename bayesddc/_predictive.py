@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from bayesddc import _simulation
 from bayesddc._bands import Bands, legend, panels
 from bayesddc._draws import Draws
 from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._intervals import as_table, summarise
 from bayesddc._observations import Observations
 from bayesddc._problem import TERMINAL
-from bayesddc._simulation import Histories, Paths
+from bayesddc._simulation import Histories, Paths, Units, draw_types
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,14 +111,14 @@ def _shares(counts: xr.DataArray) -> xr.DataArray:
 def predict(
     draws: Draws, observations: Observations, n: int, random_seed: int | None
 ) -> Predictive:
-    panel, space = observations.panel, draws.model._space
+    model, panel, space = draws.model, observations.panel, draws.model._space
     periods, position = np.unique(panel.period, return_inverse=True)
     is_last = np.roll(panel.is_first, -1)
     # A unit that exited would have been seen until the panel's end, had it stayed.
     last = np.where(observations.post[is_last] == TERMINAL, periods[-1], panel.period[is_last])
     has_gaps = not (panel.follows | panel.is_first).all()
     recorded = panel.unit * periods.size + position
-    levels = {**space.grids, "period": periods}
+    levels = {**space.grids, "period": panel.period_axis(periods)}
 
     def tally(rows: Histories) -> dict[str, Any]:
         at = np.searchsorted(periods, rows.period)
@@ -129,23 +127,22 @@ def predict(
             beyond = rows.period > panel.period[is_last][rows.unit]
             seen &= beyond | np.isin(rows.unit * periods.size + at, recorded)
         index = {**{name: space.part(rows.state, [name]) for name in space.names}, "period": at}
-        counts = {name: np.zeros((levels[name].size, len(space.actions)), int) for name in index}
+        counts = {name: np.zeros((levels[name].size, len(space.kinds)), int) for name in index}
         for name, level in index.items():
-            np.add.at(counts[name], (level[seen], rows.action[seen]), 1)
+            np.add.at(counts[name], (level[seen], space.kind[rows.action[seen]]), 1)
         return counts
 
     rng = np.random.default_rng(random_seed)
     start, first = observations.inner[panel.is_first], panel.period[panel.is_first]
     paths = Paths(observations.paths(periods[-1]), periods[0], observations.market[panel.is_first])
-    counts, policy = [], None
-    with threadpool_limits(1):
-        for values in draws.evenly(n):
-            policy = draws.model._solver.solve(values, policy)
-            counts.append(tally(_simulation.run(policy, start, first, last, paths, rng)))
+    units, counts = Units(start, first, last, paths), []
+    member = 0 * start if observations.group is None else observations.group[panel.is_first]
+    for values, policies in zip(draws.evenly(n), draws.policies(n), strict=True):
+        if model._classes.latent:
+            member = draw_types(model, values, observations.covariates, rng)
+        counts.append(tally(units.run(policies, member, rng)))
     data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
-    coords = {
-        name: {name: values, "action": list(space.actions)} for name, values in levels.items()
-    }
+    coords = {name: {name: values, "action": list(space.kinds)} for name, values in levels.items()}
     return Predictive(
         {
             name: xr.DataArray(

@@ -102,6 +102,8 @@ def to_json(value: Any) -> Any:
 
 
 def describe(prior: Any) -> str:
+    if callable(prior):
+        return "follows from the other parameters"
     if not isinstance(prior, Prior):
         return np.array2string(
             np.asarray(prior), threshold=8, separator=", ", formatter={"float": "{:.8g}".format}

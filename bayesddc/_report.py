@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -16,6 +17,7 @@ import pandas as pd
 
 from bayesddc._bands import panels
 from bayesddc._diagnostics import MAX_R_HAT, MIN_ESS, by_element
+from bayesddc._export import export, shown
 from bayesddc._files import require_free, writing
 from bayesddc._priors import describe
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from bayesddc._fit import Fit, Scenarios
 
 MAX_TRACES = 12
+WORK = 4e7  # pairs of state and action to solve for, over the draws of one result
 MAX_OPEN_ROWS = 25  # longer tables start folded
 
 
@@ -34,16 +37,6 @@ class _Section:
     text: str = ""
     table: pd.DataFrame | None = None
     figure: Figure | None = None
-
-
-def _cell(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if np.isnan(value):
-        return ""
-    if 1000 <= abs(value) < 1e9:
-        return f"{value:,.0f}"
-    return f"{value:.4g}" if value == round(value, 2) else f"{value:#.4g}"
 
 
 def _image(figure: Figure) -> str:
@@ -56,7 +49,9 @@ def _image(figure: Figure) -> str:
 def _traces(fit: Fit) -> Figure:
     """The scalars first, and then the elements of arrays."""
     draws = by_element(fit._draws.posterior)
-    names = sorted(draws["parameter"].to_numpy(), key=lambda name: "[" in name)[:MAX_TRACES]
+    names = sorted(
+        draws["parameter"].to_numpy(), key=lambda name: name.count("[") + name.count(",")
+    )[:MAX_TRACES]
     with panels(len(names), 3, 1.7) as (figure, axes):
         for ax, name in zip(axes, names, strict=True):
             ax.plot(draws.sel(parameter=name).T, linewidth=0.4, alpha=0.7)
@@ -73,7 +68,9 @@ def _sections(fit: Fit, scenarios: Scenarios | None) -> list[_Section]:
         ],
         columns=["parameter", "meaning", "prior"],
     ).set_index("parameter")
-    predictive = fit.posterior_predictive()
+    pairs = model._space.size * len(model._space.actions) * model._classes.n
+    draws = int(np.clip(WORK // pairs, 20, 400))
+    predictive, sensitivity = fit.posterior_predictive(draws=draws), fit.prior_sensitivity()
     sections = [
         _Section("Data", table=fit._observations.describe().rename_axis("").to_frame()),
         _Section("Priors", table=priors),
@@ -82,37 +79,55 @@ def _sections(fit: Fit, scenarios: Scenarios | None) -> list[_Section]:
             "Posterior means and standard deviations, with equal-tailed 95% credible intervals.",
             fit.summary(),
         ),
+        _Section(
+            "Priors beside posteriors",
+            "Contraction is the share of the prior's 90% interval that the data took away. Shift "
+            "is how many standard deviations the mean would move if one prior counted twice.",
+            sensitivity.summary(),
+            sensitivity.plot(),
+        ),
         _Section("Traces", "Each colour is a chain. They should overlap.", figure=_traces(fit)),
         _Section(
             "Predictive check",
-            "The data, simulated again under posterior draws. Where observed rates leave the "
-            "bands, the model misses something.",
+            f"The data, simulated again under {draws} posterior draws. Where observed values "
+            "leave the bands, the model misses something.",
             predictive.summary(),
             predictive.plot(),
         ),
     ]
-    results = dict(model.results(fit))
+    results = {} if model.varying else dict(model.results(fit, draws))
     if scenarios:
-        results["Policy comparison"] = fit.compare_policies(scenarios)
-    sections += [_Section(title, "", r.summary(), r.plot()) for title, r in results.items()]
+        results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)
+    for title, result in results.items():
+        if isinstance(result, pd.DataFrame):
+            sections.append(_Section(title, table=result))
+        else:
+            sections.append(_Section(title, "", result.summary(), result.plot()))
     return sections
 
 
-def write_report(fit: Fit, path: Path, scenarios: Scenarios | None, overwrite: bool) -> Path:
+def write_report(
+    fit: Fit, path: Path, scenarios: Scenarios | None, tables: Any, overwrite: bool
+) -> Path:
     require_free(path, overwrite)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(cell=_cell, image=_image)
+    environment.filters.update(cell=shown, image=_image)
     template = environment.from_string(files("bayesddc").joinpath("report.html").read_text("utf-8"))
     with plt.ioff():
+        sections = _sections(fit, scenarios)
         page = template.render(
             title=type(fit.model).__name__,
             model=repr(fit.model),
             info=fit.info,
-            sections=_sections(fit, scenarios),
+            sections=sections,
             max_r_hat=MAX_R_HAT,
             min_ess=MIN_ESS,
             max_open_rows=MAX_OPEN_ROWS,
         )
     with writing(path, overwrite) as temporary:
         temporary.write_text(page, "utf-8")
+    for section in sections if tables else ():
+        name = "-".join(re.findall(r"\w+", section.title.lower()))
+        for suffix in (".csv", ".tex") if section.table is not None else ():
+            export(section.table, Path(tables, name + suffix), overwrite=overwrite)
     return path

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._outside import distinct_points
@@ -25,7 +26,7 @@ class Rows:
     def __init__(self, model: Model, panel: Panel) -> None:
         self.model, self.panel = model, panel
         self.outside = outside = model._statement.outside
-        observed = model.observe(panel)
+        self.observed = observed = model.observe(panel)
         off_grid = {name for b in outside.blocks if b.law.off_grid for name in b.names}
         self.state = np.zeros(len(panel), np.int64)
         for name, grid in model._space.grids.items():
@@ -58,28 +59,36 @@ class Rows:
         )
         return index
 
+    def of_unit(self, name: str, values: Any) -> Any:
+        """Values that may not change within a unit."""
+        panel = self.panel
+        panel.require(
+            panel.is_first | (values == panel.previous(values)),
+            f"{name} changes. Correct it, or give the {self.model.unit_name} a new id from here.",
+        )
+        return values
+
     @cached_property
     def market(self) -> Ints:
         """Each row's market, numbered from 0."""
         panel = self.panel
         if "market" not in panel or not any(block.law.shared for block in self.outside.blocks):
             return np.zeros(len(panel), np.int64)
-        market, _ = panel.codes("market")
-        panel.require(
-            panel.is_first | (market == panel.previous(market)),
-            f"the market changes. Give the {self.model.unit_name} a new id when it moves.",
-        )
-        return market
+        return self.of_unit("market", panel.codes("market")[0])
 
-    def mass(self, rows: Any) -> Floats:
-        """The distribution of some rows over the grid."""
-        outside = self.outside
+    def spread(self, rows: Any) -> sparse.csr_array:
+        """(rows, states): each row as a distribution over the grid."""
+        outside, inner = self.outside, self.inner[rows]
+        shape = (inner.size, self.model._space.size)
         if not outside.interpolates:
-            mass = np.bincount(self.state[rows], minlength=self.model._space.size)
-        else:
-            mass = np.zeros((outside.n_inner, outside.size))
-            np.add.at(mass, self.inner[rows], outside.weights(self.values[rows], "spread"))
-        return mass.ravel() / mass.sum()
+            return sparse.csr_array(
+                (np.ones(inner.size), (range(inner.size), self.state[rows])), shape
+            )
+        points, point = np.unique(self.point[rows], return_inverse=True)
+        own = sparse.csr_array(outside.weights(self.points[points], "spread"))[point].tocoo()
+        return sparse.csr_array(
+            (own.data, (own.row, inner[own.row] * outside.size + own.col)), shape
+        )
 
     def paths(self, last_period: int) -> Floats:
         """The outside variables by unit and period, from the panel's first. NaN where unseen."""

@@ -16,6 +16,19 @@ from bayesddc._solver import Policy, Solver
 if TYPE_CHECKING:
     from bayesddc._model import Model
 
+BASELINE = "baseline"
+
+
+def check_scenarios(model: Model, scenarios: Any) -> None:
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
+    if BASELINE in scenarios:
+        raise ModelError(
+            f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
+        )
+    for name, changes in scenarios.items():
+        Scenario(model, name, changes)
+
 
 class Scenario:
     def __init__(self, model: Model, name: str, changes: Mapping[str, Any]) -> None:

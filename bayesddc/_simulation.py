@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from bayesddc._errors import ModelError
 from bayesddc._kernels.jit import Floats, Ints
@@ -16,12 +17,16 @@ from bayesddc._outside import distinct_points
 from bayesddc._solver import Policy
 from bayesddc._space import Space
 
+if TYPE_CHECKING:
+    from bayesddc._model import Model
+
 TABLE_NUMBERS = 2**23
+MAX_ROWS = 50_000_000
 
 
 @dataclass(frozen=True)
 class Histories:
-    """Simulated rows, in order of period."""
+    """Simulated rows, each unit's in order of period."""
 
     unit: Ints
     period: Ints
@@ -45,6 +50,8 @@ class Histories:
 
 def _sampler(matrix: SparseMatrix, values: Floats) -> Callable[[Ints, Floats], Ints]:
     """A function from rows and uniform numbers to columns drawn from those rows."""
+    if matrix.signed:
+        raise ModelError("A signed chain cannot be simulated.")
     cumulative = np.append(0.0, np.cumsum(values[matrix.index]))
     start = np.searchsorted(matrix.rows, np.arange(matrix.shape[0] + 1))
     low, width = cumulative[start[:-1]], np.diff(cumulative[start])
@@ -116,60 +123,105 @@ def _chooser(policy: Policy, values: Floats) -> Callable[[Ints, Ints, Ints], Flo
     return in_parts
 
 
-def run(
-    policy: Policy, start: Ints, first: Ints, last: Ints, paths: Paths, rng: np.random.Generator
-) -> Histories:
-    """Follow each unit from inner state `start` in period `first` until `last`, or its exit."""
+def _run(
+    policy: Policy, unit: Ints, units: Units, values: Floats, rng: np.random.Generator
+) -> list[tuple[Ints, Ints, Ints, Ints]]:
     space, outside = policy.solver.space, policy.solver.statement.outside
     blocks = outside.inner_blocks
     samplers = [_sampler(b.matrix, own) for b, own in zip(blocks, policy.entries, strict=False)]
-    values = paths.drawn(policy, rng)
     choose = _chooser(policy, values)
-    unit, period, state = np.arange(start.size), first, start
-    rows = []
+    period, state, rows = units.first[unit], units.start[unit], []
     while unit.size:
-        action = draw_categories(choose(unit, period - paths.first_period, state), rng)
+        action = draw_categories(choose(unit, period - units.paths.first_period, state), rng)
         rows.append((unit, period, state, action))
         post = space.after(state * outside.size, action)
-        stays = (post >= 0) & (period < last[unit])
-        unit, period, post = unit[stays], period[stays] + 1, post[stays]
+        stays = (post >= 0) & (period < units.last[unit])
+        unit, period, post, action = unit[stays], period[stays] + 1, post[stays], action[stays]
         state = np.zeros(unit.size, np.int64)
         for block, draw in zip(blocks, samplers, strict=True):
-            moved = draw(space.part(post, block.names), rng.random(unit.size))
+            moved = draw(block.row(space.part(post, block.names), action), rng.random(unit.size))
             state = state * block.matrix.shape[1] + moved
-    unit, period, state, action = map(np.concatenate, zip(*rows, strict=True))
-    seen = values[unit, period - paths.first_period]
-    state = state * outside.size + outside.cells(seen)
-    return Histories(unit, period, state, action, dict(zip(outside.names, seen.T, strict=True)))
+    return rows
+
+
+@dataclass(frozen=True)
+class Units:
+    """Each is followed from inner state `start` in period `first` until `last`, or its exit."""
+
+    start: Ints
+    first: Ints
+    last: Ints
+    paths: Paths
+
+    def run(self, policies: Sequence[Policy], member: Ints, rng: np.random.Generator) -> Histories:
+        """`member` is each unit's class, which has one of the policies."""
+        outside, values = policies[0].solver.statement.outside, self.paths.drawn(policies[0], rng)
+        rows = [
+            row
+            for k, policy in enumerate(policies)
+            for row in _run(policy, np.flatnonzero(member == k), self, values, rng)
+        ]
+        unit, period, state, action = map(np.concatenate, zip(*rows, strict=True))
+        seen = values[unit, period - self.paths.first_period]
+        state = state * outside.size + outside.cells(seen)
+        return Histories(unit, period, state, action, dict(zip(outside.names, seen.T, strict=True)))
+
+
+def draw_types(model: Model, values: Any, covariates: Floats, rng: np.random.Generator) -> Ints:
+    shares = softmax(model._classes.odds(values, covariates), axis=1)
+    return draw_categories(np.broadcast_to(shares, (len(covariates), shares.shape[1])), rng)
+
+
+def _members(
+    model: Model, values: Any, traits: dict[str, Any], n_units: int, rng: np.random.Generator
+) -> Ints:
+    """Each unit's class. What the data should show of it goes into `traits`."""
+    classes = model._classes
+    if model.pool_by:
+        labels = traits.setdefault(classes.dim, np.resize(classes.labels, n_units))
+        return np.array([model._class_of(label) for label in labels.tolist()])
+    if not classes.latent:
+        return np.zeros(n_units, np.int64)
+    if absent := [name for name in classes.covariates if name not in traits]:
+        raise ModelError(f"Give each unit's {absent[0]} in start, since its type depends on it.")
+    covariates = np.reshape([traits[name] for name in classes.covariates], (-1, n_units)).T
+    traits["true_type"] = draw_types(model, values, covariates, rng)
+    return traits["true_type"]
 
 
 def simulate(
-    policy: Policy, n_units: int, n_periods: int, start: Mapping[str, Any], seed: Any
+    model: Model, params: Any, n_units: int, n_periods: int, start: dict[str, Any], seed: Any
 ) -> pd.DataFrame:
-    """A panel of units that begin together at `start`, which may also give their markets."""
-    space, outside = policy.solver.space, policy.solver.statement.outside
+    """A panel of units that begin together."""
+    space, outside, rng = model._space, model._statement.outside, np.random.default_rng(seed)
+    if n_units * n_periods > MAX_ROWS:
+        raise ModelError(f"{n_units * n_periods:,} rows are more than the limit of {MAX_ROWS:,}.")
+    values = model._values(params, "type_share", "type_effect")
+    for i in range(len(model._statement.blocks)):
+        model._population.varies(i)
     for name, value in start.items():
         if np.shape(value) not in ((), (n_units,)):
             raise ModelError(f"start gives {np.size(value)} values of {name}, for {n_units} units.")
-    labels = np.broadcast_to(start.get("market", 0), n_units)
+    start = {name: np.resize(v, n_units) for name, v in {**model.new_unit(), **start}.items()}
+    names = ("market", model.pool_by, *model.type_covariates)
+    traits = {n: start[n] if n in space.names else start.pop(n) for n in names if n in start}
     off_grid = {name for block in outside.blocks if block.law.off_grid for name in block.names}
-    on_grid = {name: v for name, v in start.items() if name not in off_grid | {"market"}}
+    on_grid = {name: value for name, value in start.items() if name not in off_grid}
     first = np.zeros(n_units, np.int64)
     inner = first + space.locate(on_grid, "start") // outside.size
-    values = np.full((n_units, n_periods, len(outside.names)), np.nan)
+    paths = np.full((n_units, n_periods, len(outside.names)), np.nan)
     for i, name in enumerate(outside.names):
-        values[:, 0, i] = start.get(name, space.grids[name][0])
-    market = pd.factorize(labels)[0]
+        paths[:, 0, i] = start.get(name, space.grids[name][0])
+    market = pd.factorize(traits.get("market", first))[0]
     leader = np.unique(market, return_index=True)[1][market]
     for block, columns in outside.columns():
-        if block.law.shared and (values[:, 0, columns] != values[leader, 0, columns]).any():
+        if block.law.shared and (paths[:, 0, columns] != paths[leader, 0, columns]).any():
             raise ModelError(
                 f"Units in one market must start with the same {' and '.join(block.names)}. "
                 "Give each unit's market in start."
             )
-    paths = Paths(values, 0, market)
-    rows = run(policy, inner, first, first + n_periods - 1, paths, np.random.default_rng(seed))
-    frame = rows.to_frame(space)
-    if "market" in start:
-        frame.insert(2, "market", labels[frame["unit"]])
-    return frame
+    member = _members(model, values, traits, n_units, rng)
+    policies = [model._solver.solve(own) for own in model._by_class(values)]
+    units = Units(inner, first, first + n_periods - 1, Paths(paths, 0, market))
+    frame = units.run(policies, member, rng).to_frame(space)
+    return frame.assign(**{name: own[frame["unit"]] for name, own in traits.items()})

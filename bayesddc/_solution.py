@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._kernels.jit import Floats
-from bayesddc._panel import Panel
 from bayesddc._rows import Rows
 from bayesddc._solver import Policy
 
@@ -64,7 +63,7 @@ class Solution:
 
     def _rows(self, data: pd.DataFrame) -> Rows:
         model = self._policy.solver.model
-        return Rows(model, Panel(data, model.unit_name, model.period_name))
+        return Rows(model, model._panel(data.drop(columns="action", errors="ignore")))
 
     def probabilities(self, states: pd.DataFrame) -> pd.DataFrame:
         """Choice probabilities at each row's state. Continuous variables may be off the grid."""
@@ -94,8 +93,12 @@ class Solution:
             taken = mass[at >= 0, :, None] * probs[at[at >= 0]]
             counts[t] = taken.sum(0)
             mass[at >= 0] = (move @ taken.reshape(-1, counts[t].size).T).T
-        coords = {name: self._space.grids[name] for name in outside.inner_names}
-        coords = {"period": periods, **coords, "action": list(self._space.actions)}
+        coords: dict[str, Any] = {name: self._space.grids[name] for name in outside.inner_names}
+        coords = {
+            "period": panel.period_axis(periods),
+            **coords,
+            "action": list(self._space.actions),
+        }
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(counts.reshape(shape), coords, list(coords), "units")
 

@@ -143,7 +143,7 @@ class Policy:
         space, outside = self.solver.space, self.solver.statement.outside
         if not outside.names:
             return self.probs[:, None]
-        future = self.solved.continuation[:-2].reshape(outside.n_inner, outside.size)
+        future = self.solved.continuation[:-2].reshape(-1, outside.size)
         if outside.interpolates:
             future = future @ outside.weights(points).T
         else:

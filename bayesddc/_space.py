@@ -31,11 +31,14 @@ class Action:
         Whether the action ends the unit's history.
     available
         Whether the action can be taken.
+    kind
+        A name under which results add up several actions, such as replacements of all sizes.
     """
 
     sets: Mapping[str, Any] = field(default_factory=dict)
     terminal: Any = False
     available: Any = True
+    kind: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,10 @@ class Space:
         self.actions = tuple(self._actions)
         require_room(self.size, len(self.actions))
         self.reach = self._reach()
+        kinds = [action.kind or label for label, action in self._actions.items()]
+        self.kinds = tuple(dict.fromkeys(kinds))
+        self.kind = np.array([self.kinds.index(kind) for kind in kinds])  # of each action
+        self.by_kind = np.eye(len(self.kinds))[self.kind]
         self.span = max(self.reach, 1)
         self.table = self.table_over(self.span)
 

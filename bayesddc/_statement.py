@@ -8,30 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from bayesddc._errors import ModelError, unknown
+from bayesddc._counts import log_sum_exp
+from bayesddc._errors import ModelError, Named, unknown
 from bayesddc._graphs import as_floats, depends_on, held
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._laws import Block, Chain, Fixed, Law
+from bayesddc._laws import Block, ByAction, Chain, Fixed, Grids, Law, matrix_rows
+from bayesddc._matrices import as_sparse
+from bayesddc._ops import Solved
 from bayesddc._outside import Outside
+from bayesddc._parametric import expected_values
 from bayesddc._payoffs import conform
 from bayesddc._problem import UNAVAILABLE, Problem, make_problem
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
-
-
-class Named(dict[str, Any]):
-    """A dict whose missing keys get a helpful error."""
-
-    def __init__(self, kind: str, items: Mapping[str, Any]) -> None:
-        super().__init__(items)
-        self._kind = kind
-
-    def __missing__(self, key: str) -> Any:
-        raise ModelError(unknown(self._kind, key, self))
 
 
 def as_state(values: Any) -> Any:
@@ -44,6 +36,10 @@ def placeholders(model: Model) -> dict[str, TensorVariable]:
         name: pt.tensor(name, dtype="float64", shape=parameter.shape)
         for name, parameter in model._parameters.items()
     }
+
+
+def _as_law(law: Any) -> Law:
+    return Fixed() if law is None else law if isinstance(law, Law) else Chain(law)
 
 
 class Statement:
@@ -77,16 +73,35 @@ class Statement:
                     "have one law of motion."
                 )
             stated.update(group)
-            laws[group[0]] = group, law if isinstance(law, Law) else Chain(law)
+            laws[group[0]] = group, law
             for name in group[1:]:
                 del laws[name]
         blocks = []
         for group, law in laws.values():
+            grids = {name: self.space.grids[name] for name in group}
+            law = self._by_action(law, grids) if isinstance(law, Mapping) else _as_law(law)
             override = self._overrides.get("_".join(group))
-            moving = law if override is None else Chain(override)
-            matrix = moving.matrix({name: self.space.grids[name] for name in group})
+            matrix = law.matrix(grids) if override is None else as_sparse(override, "a scenario")
             blocks.append(Block(group, law, matrix))
         return blocks
+
+    def _by_action(self, given: Mapping[str, Any], grids: Grids) -> ByAction:
+        space, where = self.space, f"In the transitions of {', '.join(grids)}"
+        for action in given:
+            if action not in space.actions:
+                raise ModelError(f"{where}: {unknown('action', action, space.actions)}")
+        laws: dict[str, Law] = {}
+        first, choice = {}, np.zeros(len(space.actions), np.int64)
+        for a, action in enumerate(space.actions):
+            if action in given:
+                if id(given[action]) not in first:
+                    first[id(given[action])], laws[action] = len(laws), _as_law(given[action])
+                choice[a] = first[id(given[action])]
+            elif (space.table[:, a] >= 0).any():
+                raise ModelError(f"{where}: action {action!r} has no law. Give one, or None.")
+        if any(law.shared or law.off_grid for law in laws.values()):
+            raise ModelError(f"{where}: a shared, binned or continuous law cannot vary by action.")
+        return ByAction(laws, choice, grids)
 
     @cached_property
     def outside(self) -> Outside:
@@ -113,42 +128,60 @@ class Statement:
         space = self.space
         axes = [tuple(space.grids[name].size for name in block.names) for block in self.blocks]
         n_blocks = n_variables = 0
-        while n_variables < space.span:
+        by_action = [i for i, block in enumerate(self.blocks) if isinstance(block.law, ByAction)]
+        while n_variables < space.span or n_blocks <= max(by_action, default=-1):
             n_variables += len(axes[n_blocks])
             n_blocks += 1
         table = space.table if n_variables == space.span else space.table_over(n_variables)
+        table = matrix_rows(table, self.blocks[:n_blocks])
         factors = [block.matrix for block in self.blocks]
+        return make_problem(self.payoffs, factors, table, n_blocks, self.beta, axes=axes)
+
+    @property
+    def beta(self) -> TensorVariable:
         # Far out in its tail, a sampled discount factor rounds to one.
-        beta = pt.minimum(self.variables["beta"], np.nextafter(1.0, 0.0))
-        return make_problem(self.payoffs, factors, table, n_blocks, beta, axes=axes)
+        return pt.minimum(self.variables["beta"], np.nextafter(1.0, 0.0))
+
+    @cached_property
+    def solved(self) -> Solved:
+        return self.problem.solve(held(np.zeros(0, np.uint32), "cells"))
+
+    def payoff_table(self, inner: Ints, values: Floats) -> TensorVariable:
+        """(rows, actions) at inner states and outside values, and -inf where unavailable."""
+        outside, space = self.outside, self.space
+        if outside.names:
+            states = {}
+            for name in outside.inner_names:
+                own = space.grids[name][space.part(inner * outside.size, [name])]
+                states[name] = held(own, name) if own.dtype.kind in "biuf" else own
+            for name, column in zip(outside.names, values.T, strict=True):
+                states[name] = held(column.copy(), name)
+            zero = pt.zeros_like(states[outside.names[0]])
+            columns = [as_floats(u) + zero for u in self.payoffs_at(states).values()]
+        else:
+            at = held(inner, "cells")
+            columns = [pt.broadcast_to(u, space.shape).ravel()[at] for u in self.payoffs.values()]
+        barred = held(np.where(outside.table[inner] == UNAVAILABLE, -np.inf, 0.0), "unavailable")
+        return pt.stack(columns, axis=1) + barred
 
     def log_probs(self, inner: Ints, point: Ints, points: Floats) -> TensorVariable:
         """Log choice probabilities at pairs of an inner state and a row of `points`."""
-        outside = self.outside
-        if not outside.names:
+        outside, degree = self.outside, self.model.polynomial_degree
+        if not outside.names and degree is None:
             return self.problem.solve(held(inner.astype(np.uint32), "cells")).log_probs
-        states = {}
-        for name in outside.inner_names:
-            values = self.space.grids[name][self.space.part(inner * outside.size, [name])]
-            states[name] = held(values, name) if values.dtype.kind in "biuf" else values
-        for name, column in zip(outside.names, points.T, strict=True):
-            states[name] = held(column[point], name)
-
-        future = self.problem.solve(held(np.zeros(0, np.uint32), "cells")).continuation[:-2]
-        if outside.interpolates:
-            weights = held(outside.weights(points).T.copy(), "interpolation")
-            future, width = future.reshape((outside.n_inner, outside.size)) @ weights, len(points)
+        v, width = self.payoff_table(inner, points[point]), len(points)
+        if degree is not None:
+            future = expected_values(self, degree, points)
         else:
-            point, width = outside.cells(points)[point], outside.size
+            future = self.solved.continuation[:-2].reshape((-1, outside.size))
+            if outside.interpolates:
+                future = future @ held(outside.weights(points).T.copy(), "interpolation")
+            else:
+                point, width = outside.cells(points)[point], outside.size
         post = outside.table[inner]
-        place = np.maximum(post, 0) * width + point[:, None]
-        v = future.ravel()[held(place.ravel(), "places")].reshape((-1, post.shape[1]))
-        v *= held(post >= 0, "continues")
-        zero = pt.zeros_like(states[outside.names[0]])
-        v += pt.stack([as_floats(u) + zero for u in self.payoffs_at(states).values()], axis=1)
-        v = pt.where(held(post != UNAVAILABLE, "available"), v, -np.inf)
-        v -= disconnected_grad(v.max(1, keepdims=True))
-        return v - pt.log(pt.exp(v).sum(1, keepdims=True))
+        place = held((np.maximum(post, 0) * width + point[:, None]).ravel(), "places")
+        v += future.ravel()[place].reshape((-1, post.shape[1])) * held((post >= 0) * 1.0, "stays")
+        return v - log_sum_exp(v, 1)[:, None]
 
     def only_in(self, actions: list[str]) -> list[str]:
         """The parameters that enter the payoffs of these actions, and nothing else."""

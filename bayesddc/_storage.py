@@ -100,6 +100,7 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
         "settings": settings,
         "info": fit._info,
         "columns": columns,
+        "notes": list(fit._data.attrs.get("notes", ())),
     }
     root = xr.Dataset(
         attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header, default=_plain)}
@@ -143,9 +144,12 @@ def load(path: str | os.PathLike[str], *, model: type[Model] | None = None) -> F
     if model is None and name not in _registry.registered():
         raise ModelError(
             f"{path} is a fit of {class_name}, which is not installed. Import that class and "
-            f"call load(path, model={class_name})."
+            f"call load(path, model={class_name}), or add --model FILE.py:{class_name}."
         )
     model_class = model or _registry.find(name)
     if model is not None and model.__name__ != class_name:
         raise ModelError(f"{path} is a fit of {class_name}, not of {model.__name__}.")
-    return Fit(model_class(**settings), data, groups, info)
+    attrs = {"simulated": info.get("simulated"), "notes": header.get("notes")}
+    data.attrs = {key: value for key, value in attrs.items() if value}
+    fitted = model_class(**settings)
+    return fitted._fit_class(fitted, data, groups, info)

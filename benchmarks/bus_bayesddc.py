@@ -40,14 +40,14 @@ if "--policy" in sys.argv:
 if "--more" in sys.argv:
     import numpy as np
 
-    from bayesddc._sampling import Density, laplace
+    from bayesddc._density import Density
 
     # The whole log posterior and its gradient, as NUTS calls it, with p at its frequencies.
     density = Density(BusEngine().build(data))
     shares = np.bincount(data["increment"]) / len(data)
     x = np.array([*POINT.values(), *(np.log(shares) - np.log(shares).mean())[:-1]])
     results["cold_gradient_seconds"] = seconds_per_call(lambda: density(x))
-    density.speed_up(*laplace(density, x))
+    density.speed_up(*density.laplace(x))
     results["gradient_seconds"] = seconds_per_call(lambda: density(x))
     results["gradient"] = density(x)[1][:2] + (x[:2] - [10, 0]) / 100  # without the priors
     log_probs = np.log(BusEngine().solve({**POINT, "p": shares}).choice_probabilities.to_numpy())

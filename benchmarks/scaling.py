@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from common import report, seconds_per_call
 
-from bayesddc._sampling import Density, laplace
+from bayesddc._density import Density
 from bayesddc_models import BusEngine
 
 TRUTH = {"RC": 9.75, "theta": 2.63, "p": [0.349, 0.639, 0.012]}
@@ -28,7 +28,7 @@ def measure(model: BusEngine, data: pd.DataFrame, theta: float) -> dict[str, Any
     tracemalloc.stop()
     result = {"prepare": preparing, "seconds": seconds, "memory": memory}
     if model.n_states == 90:
-        mode, root = laplace(density, x)
+        mode, root = density.laplace(x)
         density.speed_up(mode, root)
         points = mode + np.random.default_rng(1).normal(size=(20, x.size)) @ root.T
         result["sampling"] = seconds_per_call(lambda: [*map(density, points)]) / len(points)

@@ -1,5 +1,7 @@
 """The ready-made models, one folder for each paper. Each uses only what `bayesddc` exports."""
 
+from .cho2001 import Mainframe
+from .das1992 import CementKiln
 from .rust1987 import BusEngine
 
-__all__ = ["BusEngine"]
+__all__ = ["BusEngine", "CementKiln", "Mainframe"]

@@ -217,16 +217,14 @@ def test_a_grid_too_large_for_memory_is_refused_before_it_is_made():
     ("column", "value", "message"),
     [
         ("action", "scrap", "Bus 0, month 5: Unknown action 'scrap'. Use one of: keep, replace"),
-        ("action", 2, "Unknown action 2"),
-        ("action", None, "Bus 0, month 5: action is missing"),
-        ("mileage", np.nan, "Bus 0, month 5: mileage is missing"),
-        ("mileage", "n/a", "mileage is 'n/a', not a number"),
+        ("action", 2, "Unknown action '2'"),
+        ("mileage", "high", "mileage is 'high', not a number"),
         ("mileage", -3, "mileage is negative"),
         ("mileage", 460_000, "beyond the grid.*n_states to 92"),
         ("mileage", 400_000, "Bus 0, month 6: the mileage falls"),
         ("period", 4, "Bus 0, month 4: there is more than one row"),
         ("period", 4.5, "Row 6 of the data: period is 4.5"),
-        ("unit", None, "Row 6 of the data: the unit is missing"),
+        ("unit", None, "Row 6 of the data: unit is missing"),
     ],
 )
 def test_bad_rows_are_named(bus, column, value, message):

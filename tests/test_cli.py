@@ -39,12 +39,12 @@ def test_fit_without_data_says_that_it_is_simulated(capsys, tmp_path):
 def test_simulated_data_round_trips_through_renamed_columns(capsys, tmp_path):
     path = tmp_path / "fleet.csv"
     run(capsys, "simulate", "rust1987", "--out", path, "--set", "RC=6", "--units", 300, "--seed", 1)
-    pd.read_csv(path).rename(columns={"unit": "bus_id"}).to_csv(path, index=False)
+    pd.read_csv(path).rename(columns={"unit": "vehicle"}).to_csv(path, index=False)
     code, _, err = run(capsys, "check", "rust1987", path)
     assert code == 1
     assert "--column unit=" in err
-    assert "36,000" in run(capsys, "check", "rust1987", path, "--column", "unit=bus_id")[1]
-    found = json.loads(run(capsys, "mle", "rust1987", path, "--column", "unit=bus_id", "--json")[1])
+    assert "36,000" in run(capsys, "check", "rust1987", path, "--column", "unit=vehicle")[1]
+    found = json.loads(run(capsys, "mle", "rust1987", path, "--column", "unit=vehicle", "--json")[1])
     assert found["params"]["RC"] == pytest.approx(6, abs=4 * found["se"]["RC"])
 
 

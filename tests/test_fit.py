@@ -74,9 +74,7 @@ def test_problems_are_put_in_plain_words(bus, bus_fit):
     )
     posterior["RC"][0] += 1
     stats["diverging"][0, :3] = True
-    text = " ".join(
-        problems({"posterior": posterior, "sample_stats": stats}, {1: 7}, bus_fit._observations)
-    )
+    text = " ".join(problems({"posterior": posterior, "sample_stats": stats}, {1: 7}))
     assert "3 of 4000 draws ended in a divergence" in text
     assert "R-hat is above 1.01 for RC" in text
     assert re.search(r"7 solves .* failed.*payoff was NaN", text)

@@ -11,20 +11,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 
 import bayesddc as ddc
 
-from ._madison import mileage_state, read_madison
+from . import _mileage
+from ._madison import read_madison
 
 POWERS = {"quadratic": ["linear", "quadratic"], "cubic": ["linear", "quadratic", "cubic"]}
 COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
 INCREMENTS = ("multinomial", "exponential")
-FALLS = (
-    "the mileage falls, but the month before has no replacement. Put 'replace' on the last row of "
-    "the old engine."
-)
-
 Values = Mapping[str, Any]
 
 
@@ -171,8 +166,10 @@ class BusEngine(ddc.Model):
             return []
         import pymc as pm
 
-        miles = mileage - np.where(self._after_replacement(panel), 0, panel.previous(mileage))
-        panel.require(~panel.follows | (miles >= 0), FALLS)
+        miles = mileage - np.where(
+            panel.previous(_mileage.replaced(panel)), 0, panel.previous(mileage)
+        )
+        panel.require(~panel.follows | (miles >= 0), _mileage.FALLS)
         observed = pm.Data("monthly_miles_data", miles[panel.follows])
         pm.Exponential("monthly_miles", scale=p["mean_miles"], observed=observed)
         return ["mileage"]
@@ -190,46 +187,9 @@ class BusEngine(ddc.Model):
         return {"cost": (self._costs(p), {"mileage": self.states()["mileage"]})}
 
     def observe(self, panel: ddc.Panel) -> Values:
-        return {"mileage": (self._states(panel) + 0.5) * self.bin_size}
-
-    def _states(self, panel: ddc.Panel) -> NDArray[np.int64]:
-        values: NDArray[Any]
-        if "state" in panel and "mileage" not in panel:
-            name = "state"
-            state = values = panel.integers("state")
-        else:
-            name, values = "mileage", panel.numbers("mileage")
-            state = mileage_state(np.clip(values, 0, 1e15), self.bin_size)
-        panel.require(values >= 0, lambda i: f"{name} is negative ({values[i]:,.0f}).")
-        panel.require(
-            state < self.n_states,
-            lambda i: (
-                f"{name} {values[i]:,.0f} is beyond the grid of {self.n_states} states of "
-                f"{self.bin_size:,.6g} miles. Set n_states to {state.max() + 1} or more."
-            ),
-        )
-        return state
-
-    def _after_replacement(self, panel: ddc.Panel) -> NDArray[np.bool_]:
-        return panel.previous(panel.actions(("keep", "replace")) == 1)
-
-    def _rises(self, panel: ddc.Panel) -> NDArray[np.float64]:
-        """The rise in the state that led to each row, or NaN if it is not known."""
-        state = self._states(panel)
-        was_new = self._after_replacement(panel)
-        rise = np.where(panel.follows, state - np.where(was_new, 0, panel.previous(state)), np.nan)
-        panel.require(~(rise < 0), FALLS)
-        if "increment" not in panel:
-            return rise
-        given = panel.numbers("increment", missing=True)
-        excess = given - rise
-        panel.require(
-            np.isnan(excess) | (excess == 0) | (was_new & (excess == 1))
-            | ((excess > 0) & (state == self.n_states - 1)),
-            lambda i: f"increment is {given[i]:g}, but the state rose by {rise[i]:g} bins of "
-            f"{self.bin_size:,.6g} miles. Drop the column, or give read_madison this bin_size.",
-        )  # fmt: skip
-        return np.where(np.isnan(given), rise, given)
+        return {
+            "mileage": (_mileage.states(panel, self.n_states, self.bin_size) + 0.5) * self.bin_size
+        }
 
     def _stated_width(self) -> int | None:
         """The length of p, if a setting or its prior gives it."""
@@ -240,7 +200,7 @@ class BusEngine(ddc.Model):
         return len(stated) if isinstance(stated, tuple) else None
 
     def settings_from_data(self, panel: ddc.Panel) -> Values:
-        rises = np.nan_to_num(self._rises(panel))
+        rises = np.nan_to_num(_mileage.rises(panel, self.n_states, self.bin_size))
         if self.increments != "multinomial":
             return {}
         width = self._stated_width() or int(np.clip(rises.max(), 1, self.n_states - 1)) + 1
@@ -254,18 +214,29 @@ class BusEngine(ddc.Model):
         return {"max_increment": width - 1}
 
     def settings_from_params(self, params: Values) -> Values:
-        if self.increments == "multinomial" and np.ndim(params.get("p", 0)) == 1:
-            priors = {name: prior for name, prior in self.priors.items() if name != "p"}
-            return {"max_increment": len(params["p"]) - 1, "priors": priors}
+        if self.increments == "multinomial" and np.ndim(params.get("p", 0)) >= 1:
+            fits = self._stated_width() in (None, np.shape(params["p"])[-1])
+            priors = {name: prior for name, prior in self.priors.items() if fits or name != "p"}
+            return {"max_increment": np.shape(params["p"])[-1] - 1, "priors": priors}
         return {}
 
-    def read(self, *paths: str | os.PathLike[str]) -> pd.DataFrame:
-        """Read CSV files, or one folder of Rust's own files."""
-        if len(paths) == 1 and Path(paths[0]).is_dir():
-            return read_madison(paths[0], self.groups, bin_size=self.bin_size)
-        return super().read(*paths)
+    def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
+        """`Model.read`, which here also takes one folder of Rust's own files."""
+        if (
+            len(sources) == 1
+            and isinstance(sources[0], str | os.PathLike)
+            and Path(sources[0]).is_dir()
+        ):
+            sources = (read_madison(sources[0], self.groups, bin_size=self.bin_size),)
+        return super().read(*sources, **options)
 
-    def results(self, fit: ddc.Fit) -> Values:
+    def layout(self, data: pd.DataFrame) -> Mapping[str, str | int]:
+        return _mileage.layout(data)
+
+    def mends(self) -> Mapping[str, ddc.Mend]:
+        return {**super().mends(), **_mileage.MENDS}
+
+    def results(self, fit: ddc.Fit, draws: int) -> Values:
         rc = (
             fit.idata.posterior["RC"].mean().item()
             if "RC" in fit.idata.posterior
@@ -273,9 +244,11 @@ class BusEngine(ddc.Model):
         )
         prices = np.round(rc * np.linspace(0.2, 1.4, 13), 2)
         return {
-            "Long-run demand for engines": fit.demand_curve("RC", prices, actions="replace"),
+            "Long-run demand for engines": fit.demand_curve(
+                "RC", prices, actions="replace", draws=draws // 2
+            ),
             "A subsidy of a quarter of the replacement cost": fit.compare_policies(
-                {"subsidy": {"RC": lambda rc: 0.75 * rc}}
+                {"subsidy": {"RC": lambda rc: 0.75 * rc}}, draws=2 * draws
             ),
         }
 

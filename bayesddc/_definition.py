@@ -1,0 +1,146 @@
+"""What a model's author writes: its settings, its statement, and the hooks that add to it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+
+import pandas as pd
+
+from bayesddc import _mends
+from bayesddc._errors import ModelError
+from bayesddc._mends import Mend
+from bayesddc._panel import Panel
+from bayesddc._parameters import Parameter
+from bayesddc._space import Action
+
+if TYPE_CHECKING:
+    from bayesddc._model import Example
+
+Variables = Mapping[str, Any]
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(field,))
+class _Settings:
+    """Makes each subclass a frozen dataclass of its annotated attributes."""
+
+    def __init_subclass__(cls) -> None:
+        # Without an annotation, `beta = 0.9` in a subclass would be ignored in silence.
+        base: Any = cls
+        for item in dataclasses.fields(base) if dataclasses.is_dataclass(base) else ():
+            if item.name in vars(cls):
+                cls.__annotations__.setdefault(item.name, "Any")
+        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+
+
+class Definition(_Settings):
+    beta: Any = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    varying: Any = ()
+    n_types: int = 1
+    type_covariates: Any = ()
+    pool_by: str | None = None
+    pool_levels: Any = None
+    polynomial_degree: int | None = None
+
+    unit_name: ClassVar[str] = "unit"
+    period_name: ClassVar[str] = "period"
+    periods_per_year: ClassVar[int | None] = None
+
+    # The statement
+
+    def states(self) -> Mapping[str, Any]:
+        """Each state variable's grid. List first those that actions move or depend on."""
+        raise ModelError(f"{type(self).__name__} must define states().")
+
+    def actions(self, s: Variables) -> Mapping[str, Action]:
+        """The actions by name. `s` holds NumPy arrays that broadcast against each other."""
+        raise ModelError(f"{type(self).__name__} must define actions().")
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The parameters other than beta, with their default priors."""
+        raise ModelError(f"{type(self).__name__} must define parameters().")
+
+    def payoffs(self, p: Variables, s: Variables) -> Mapping[str, Any]:
+        """Each action's payoff, as a PyTensor expression that is elementwise in the states."""
+        raise ModelError(f"{type(self).__name__} must define payoffs().")
+
+    def transitions(self, p: Variables) -> Mapping[Any, Any]:
+        """A law of motion for each state variable, or tuple of them. The others stay put.
+
+        In place of one law, a dict gives a law for each action, or None to stay put.
+        """
+        raise ModelError(f"{type(self).__name__} must define transitions().")
+
+    # What a model may add to it
+
+    def check_settings(self) -> None:
+        """Raise a ModelError for settings that are not valid."""
+
+    def derived(self, p: Variables) -> Mapping[str, Any]:
+        """Functions of the parameters to report with them: scalars, or (expression, coords)."""
+        return {}
+
+    def new_unit(self) -> Variables:
+        """The state of a new unit, or equally likely states as arrays.
+
+        A variable that is left out starts at its first grid point.
+        """
+        return {}
+
+    def observe(self: Any, panel: Panel) -> Mapping[str, Any]:
+        """Each row's value of each state variable. By default, the columns of the same names.
+
+        An entry "action", of positions among the actions, takes the place of that column.
+        """
+        return {
+            name: panel.numbers(name)
+            if grid.dtype.kind in "iuf"
+            else grid[panel.positions(name, grid)]
+            for name, grid in self._space.grids.items()
+        }
+
+    def likelihood(self, p: Variables, data: Any, /) -> Collection[str] | None:
+        """Add observed PyMC variables for more than the choices and transitions in a `Panel`.
+
+        If they stand for the transitions of some state variables, return those variables' names.
+        """
+        return None
+
+    def sampler_defaults(self) -> Mapping[str, Any]:
+        """The values of draws, tune and target_accept that suit this model's posterior."""
+        return {}
+
+    def settings_from_data(self, data: Any, /) -> Mapping[str, Any]:
+        """From the `Panel`, values for the settings that were left for the data to decide."""
+        return {}
+
+    def settings_from_params(self, params: Variables) -> Mapping[str, Any]:
+        """Values for the settings that the shapes of given parameters decide."""
+        return {}
+
+    def settings_for_mle(self) -> Mapping[str, Any]:
+        """Settings that replace latent variables by estimates, for `mle` and "two-step"."""
+        return {}
+
+    def layout(self, data: pd.DataFrame) -> Mapping[str, str | int]:
+        """The `columns` of `read` for a well-known file. Without a header, its names are empty."""
+        return {}
+
+    def mends(self: Any) -> Mapping[str, Mend]:
+        """The coding mistakes that `read` can put right, by name, likeliest first."""
+        return _mends.common(self)
+
+    def results(self, fit: Any, draws: int) -> Mapping[str, Any]:
+        """The model's own results for a report, by title. Each has summary() and plot().
+
+        `draws` is how many posterior draws one result can afford at this model's size.
+        """
+        return {}
+
+    @classmethod
+    def example(cls, random_seed: int | None = None) -> Example:
+        """A model, with data simulated from it at known parameter values."""
+        raise ModelError(f"{cls.__name__} has no example. Give it data, or define example().")

@@ -1,0 +1,202 @@
+"""A PyMC model's log density and gradient, as a function of one unconstrained vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
+
+from bayesddc._graphs import held, interpret, joined, over_rows, structure, without_c
+from bayesddc._kernels import layout as at
+from bayesddc._kernels.jit import Floats
+from bayesddc._ops import Extrapolate, Solve, iterative_nodes
+from bayesddc._optimise import climb, curvature, inverse_root
+from bayesddc._prior_model import UNSORTED, apart
+
+# NUTS needs the Bellman residual to 1e-8. An error in the gradient slows it but cannot bias it.
+SAMPLING_DIGITS = 8, 6
+MAX_GUESS_NUMBERS = 2**24
+MAX_REMEMBERED = 16
+
+_compiled: dict[Any, Any] = {}
+
+
+def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
+    # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
+    mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
+    with without_c():
+        return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+
+
+class Density:
+    """`function(x, *data)` gives the log density, its gradient and the solves' status.
+
+    Other data of the same model reuses the compiled function, from memory or from PyTensor's cache.
+    """
+
+    def __init__(self, model: pm.Model, compiled: bool = True) -> None:
+        self.model = model
+        shapes = [value.type.shape for value in model.value_vars]
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
+        self.size = ends[-1]
+        self._x = x = pt.vector("x", dtype="float64", shape=(self.size,))
+        self._parts = {
+            value: pt.specify_shape(x[start:end].reshape(shape), shape) if shape else x[start]
+            for value, shape, start, end in zip(
+                model.value_vars, shapes, ends, ends[1:], strict=False
+            )
+        }
+        self._logp = model.logp()
+        # Each solve's first guess is linear in x. It is empty until `warm_start` is called.
+        self._slopes = {
+            node: held(np.zeros((0, 0)), "slopes")
+            for node in iterative_nodes([self._logp])
+            if isinstance(node.inputs[-1], SharedVariable)
+        }
+        key, self._held = structure(model.value_vars, [self._logp])
+        self._held += self._slopes.values()
+        if not compiled:
+            self.function = interpret(*self._graph())
+        else:
+            self.function = _compiled[key] = _compiled.pop(key, None) or _compile(*self._graph())
+            if len(_compiled) > MAX_REMEMBERED:
+                del _compiled[next(iter(_compiled))]
+        self._bind()
+
+    def _starts(self) -> dict[Any, Any]:
+        return {
+            node.inputs[-1]: Extrapolate()(node.inputs[-1], slopes, self._x)
+            for node, slopes in self._slopes.items()
+        }
+
+    def _graph(self) -> tuple[list[Any], list[Any]]:
+        logp = self._logp
+        gradient = joined(pytensor.grad(logp, self.model.value_vars))
+        status = pt.add(np.int64(0), *(node.outputs[-1] for node in iterative_nodes([logp])))
+        outputs = graph_replace([logp, gradient, status], {**self._parts, **self._starts()})
+        data = {variable: variable.type() for variable in self._held}
+        return [self._x, *data.values()], graph_replace(outputs, data, strict=False)
+
+    def _bind(self) -> None:
+        self.data = [np.array(variable.get_value(), order="C") for variable in self._held]
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        try:
+            logp, gradient, _ = self.function(np.array(x), *self.data)
+        except pm.logprob.utils.ParameterValueError:
+            return -np.inf, np.zeros(self.size)
+        return float(logp), np.array(gradient)
+
+    def _evaluator(self, outputs: list[Any]) -> Callable[..., list[Any]]:
+        return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
+
+    def without_gradient(self) -> Callable[[Floats], float]:
+        """The log density alone, interpreted. It suits a model whose solve outweighs all else."""
+        function = self._evaluator(graph_replace([self._logp], self._starts()))
+
+        def logp(x: Floats) -> float:
+            try:
+                return float(function(x)[0])
+            except pm.logprob.utils.ParameterValueError:
+                return -np.inf
+
+        return logp
+
+    def centre(self) -> Floats:
+        """The centre of the priors."""
+        from pymc.initial_point import make_initial_point_expression
+
+        points = make_initial_point_expression(
+            free_rvs=self.model.free_RVs,
+            rvs_to_transforms=self.model.rvs_to_transforms,
+            initval_strategies={},
+            return_transformed=True,
+        )
+        return np.concatenate(
+            [
+                np.ravel(point) + apart(point.size) * rv.name.endswith(UNSORTED)
+                for rv, point in zip(self.model.free_RVs, interpret([], points)(), strict=True)
+            ]
+        )
+
+    @cached_property
+    def _solutions(self) -> Callable[..., list[Any]]:
+        return self._evaluator([node.op.guess(node) for node in self._slopes])
+
+    def warm_start(self, x: Floats) -> None:
+        """Start every later solve from the solution at x."""
+        for node, value in zip(self._slopes, self._solutions(x), strict=True):
+            node.inputs[-1].set_value(value)
+        self._bind()
+
+    def speed_up(self, mode: Floats, root: Floats) -> None:
+        """Trade spare digits for speed, and guess each solution from the slopes at the mode."""
+        moved: list[list[Floats]] = []
+        lines = {}
+        for i, node in enumerate(self._slopes):
+            plan, at_mode = node.inputs[0].get_value(), node.inputs[-1].get_value()
+            exact = isinstance(node.op, Solve)
+            if (not exact or at.iterates(plan)) and at_mode.size * self.size <= MAX_GUESS_NUMBERS:
+                moved = moved or [self._solutions(mode + 0.01 * step) for step in root.T]
+                by_x = np.linalg.solve(root.T, np.array([100 * (m[i] - at_mode) for m in moved]))
+                lines[node] = at_mode - mode @ by_x, by_x
+        for node, slopes in self._slopes.items():
+            if node in lines:
+                node.inputs[-1].set_value(lines[node][0])
+                slopes.set_value(lines[node][1])
+            if isinstance(node.op, Solve):
+                plan = node.inputs[0]
+                plan.set_value(at.with_digits(plan.get_value(), *SAMPLING_DIGITS))
+        self._bind()
+
+    def laplace(self, start: Floats) -> tuple[Floats, Floats]:
+        """The mode, and a square root of the covariance of the normal approximation there."""
+        mode = climb(self, start, 1e-3)
+        self.warm_start(mode)
+        hessian = curvature(self, mode)
+        return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(
+            mode.size
+        )
+
+    def constrained(self, draws: Floats) -> xr.Dataset:
+        """The model's variables, from draws of shape (chain, draw, size)."""
+        model = self.model
+        variables = [
+            v for v in model.free_RVs + model.deterministics if not v.name.endswith(UNSORTED)
+        ]
+        outputs = graph_replace(model.replace_rvs_by_values(variables), self._parts, strict=False)
+        values = over_rows([self._x], outputs, [draws.reshape(-1, self.size)])
+        data = {
+            variable.name: (
+                ("chain", "draw", *(model.named_vars_to_dims.get(variable.name) or ())),
+                value.reshape(*draws.shape[:2], *value.shape[1:]),
+            )
+            for variable, value in zip(variables, values, strict=True)
+        }
+        used = {dim for dims, _ in data.values() for dim in dims}
+        coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used}
+        return xr.Dataset(
+            data, {"chain": range(len(draws)), "draw": range(draws.shape[1]), **coords}
+        )
+
+    def unconstrained(self, posterior: xr.Dataset) -> Floats:
+        """The inverse of `constrained`, as (draws, size)."""
+        given = {rv: rv.type() for rv in self.model.free_RVs}
+        outputs = []
+        for rv, value in given.items():
+            transform = self.model.rvs_to_transforms[rv]
+            outputs.append(
+                transform.forward(value, *rv.owner.inputs) if transform else value.copy()
+            )
+        columns = [posterior[rv.name.removesuffix(UNSORTED)].to_numpy() for rv in given]
+        rows = [column.reshape(-1, *column.shape[2:]) for column in columns]
+        values = over_rows(list(given.values()), graph_replace(outputs, given, strict=False), rows)
+        return np.column_stack([value.reshape(len(value), -1) for value in values])

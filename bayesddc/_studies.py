@@ -1,0 +1,176 @@
+"""`calibrate` and `recover`: many fits of simulated data, each stored as it finishes."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesddc._diagnostics import by_element
+from bayesddc._draws import Draws
+from bayesddc._errors import DataError, EstimationError, FitWarning, ModelError, require_count
+from bayesddc._executors import completed, local_processes
+from bayesddc._files import writing
+from bayesddc._parameters import complete, labels
+from bayesddc._prior_model import draw_priors
+from bayesddc._study_results import RANKED, Calibration, Recovery
+
+if TYPE_CHECKING:
+    from bayesddc._model import Model
+
+Options = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    """From a replication's number and true values to its record."""
+
+    model: Model
+    fit_with: Model
+    simulate: Options
+    fit: Options
+    seed: int
+
+    def __call__(self, item: tuple[int, dict[str, Any]]) -> dict[str, Any]:
+        i, truth = item
+        seeds = np.random.SeedSequence([self.seed, i]).generate_state(2).tolist()
+        data = self.model.simulate(truth, **self.simulate, random_seed=seeds[0])
+        model = self.fit_with._for(
+            {n: v for n, v in truth.items() if n in self.fit_with._parameters}
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)
+                fit = model.fit(data, **self.fit, cores=1, random_seed=seeds[1], progressbar=False)
+        except (DataError, EstimationError) as error:
+            return {"error": str(error)}
+        if fit._info["interrupted"]:
+            raise KeyboardInterrupt
+        table, draws = fit.summary(), by_element(fit._draws.posterior)
+        parameters, rows = self.model._for(truth)._parameters, {}
+        for name, value in truth.items():
+            for label, true in zip(
+                labels(name, parameters[name].coords), np.ravel(value), strict=True
+            ):
+                if label in table.index:
+                    own = draws.sel(parameter=label).to_numpy().ravel()
+                    rank = int((own[np.arange(RANKED) * own.size // RANKED] < true).sum())
+                    row = table.loc[label, ["mean", "sd", "2.5%", "97.5%", "r_hat", "ess_bulk"]]
+                    rows[label] = {"truth": float(true), "rank": rank, **row.to_dict()}
+        return {
+            "parameters": rows,
+            "divergences": int(fit._groups["sample_stats"]["diverging"].sum()),
+        }
+
+
+def _as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=lambda x: np.asarray(x).tolist()))
+
+
+def _claim(folder: Path, design: dict[str, Any]) -> None:
+    """Make sure that what the folder already holds is the same study."""
+    manifest = folder / "study.json"
+    if not manifest.exists():
+        with writing(manifest, False) as temporary:
+            temporary.write_text(json.dumps(design, indent=1))
+    stored = _read(manifest)
+    if differ := [key for key in design if stored.get(key) != design[key]]:
+        raise ModelError(f"{folder} holds a study with another {differ[0]}. Choose another folder.")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError:
+        raise DataError(f"{path} is damaged. Delete it, and run the study again.") from None
+
+
+def _run(
+    job: _Replicate, kind: Any, truths: Sequence[Any], folder: Path, executor: Any
+) -> list[dict[str, Any]]:
+    design = {**vars(job), "model": repr(job.model), "fit_with": repr(job.fit_with), "truth": kind}
+    _claim(folder, _as_json(design))
+    paths = [folder / f"replication-{i:05}.json" for i in range(len(truths))]
+    items = [item for item in enumerate(truths) if not paths[item[0]].exists()]
+    own = local_processes() if executor is None and items else None
+    try:
+        for k, record in completed(job, items, executor or own):
+            with writing(paths[items[k][0]], True) as temporary:
+                temporary.write_text(json.dumps(record))
+    finally:
+        if own is not None:
+            own.shutdown(kill_workers=True)
+    records = [_read(path) for path in paths]
+    if errors := [record["error"] for record in records if "error" in record]:
+        message = (
+            f"{len(errors)} of {len(records)} replications gave no fit. The first: {errors[0]}"
+        )
+        if len(errors) == len(records):
+            raise EstimationError(message)
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return records
+
+
+def calibrate(
+    model: Model,
+    folder: str | os.PathLike[str],
+    *,
+    replications: int = 500,
+    simulate: Options | None = None,
+    fit: Options | None = None,
+    fit_with: Model | None = None,
+    executor: Any = None,
+    random_seed: int = 0,
+) -> Calibration:
+    """Simulation-based calibration: draw values from the priors, simulate, fit, and rank the truth.
+
+    Parameters
+    ----------
+    folder
+        Where each replication is stored. The same call carries on a study that was stopped, and
+        more `replications` extend it.
+    simulate, fit
+        Arguments for `Model.simulate` and `Model.fit`, such as n_units and draws.
+    fit_with
+        The model to fit, if it is not the one that makes the data.
+    executor
+        A `concurrent.futures` executor or a Dask client. By default, a process for each core.
+    """
+    n, seed = (
+        require_count("replications", replications),
+        require_count("random_seed", random_seed, 0),
+    )
+    free = [name for name, p in model._parameters.items() if not p.is_fixed]
+    draws = Draws(model, draw_priors(model._parameters, n, seed)).evenly(None)
+    truths = [{name: values[name] for name in free} for values in draws]
+    job = _Replicate(model, fit_with or model, simulate or {}, fit or {}, seed)
+    return Calibration.of(_run(job, "drawn from the priors", truths, Path(folder), executor))
+
+
+def recover(
+    model: Model,
+    params: Mapping[str, Any],
+    folder: str | os.PathLike[str],
+    *,
+    replications: int = 100,
+    simulate: Options | None = None,
+    fit: Options | None = None,
+    fit_with: Model | None = None,
+    executor: Any = None,
+    random_seed: int = 0,
+) -> Recovery:
+    """Monte Carlo recovery: simulate at `params` many times, and fit. See `calibrate`."""
+    n, seed = (
+        require_count("replications", replications),
+        require_count("random_seed", random_seed, 0),
+    )
+    values = complete(model._for(params)._parameters, params, ())
+    truth = {name: values[name] for name in params}
+    job = _Replicate(model, fit_with or model, simulate or {}, fit or {}, seed)
+    return Recovery.of(_run(job, truth, [truth] * n, Path(folder), executor))

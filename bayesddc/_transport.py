@@ -1,0 +1,133 @@
+"""Carrying draws from one posterior to a similar one, with importance weights.
+
+Plain importance sampling fails once two posteriors are a standard deviation apart in many
+directions. So the draws first go through the linear map that takes the one's normal approximation
+to the other's, and the weights correct only what is left.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
+
+from bayesddc import _compat
+from bayesddc._density import Density
+from bayesddc._diagnostics import problems
+from bayesddc._errors import EstimationError, FitWarning, ModelError, require_count
+from bayesddc._kernels.jit import Floats
+from bayesddc._optimise import climb, curvature, inverse_root
+from bayesddc._posterior import build
+from bayesddc._priors import to_json
+
+if TYPE_CHECKING:
+    from bayesddc._fit import Fit
+
+MAX_K_HAT = 0.7
+
+
+@dataclass(frozen=True)
+class Carried:
+    """`log_ratio` is the log of the target's normalising constant over the source's."""
+
+    draws: Floats
+    weights: Floats
+    k_hat: float
+    log_ratio: float
+
+
+class Source:
+    """Draws from a density, in the coordinates that make its normal approximation standard."""
+
+    def __init__(self, density: Density, posterior: xr.Dataset) -> None:
+        x = density.unconstrained(posterior)
+        with threadpool_limits(1):
+            density.warm_start(x.mean(0))
+            self.mode, self.root = density.laplace(x.mean(0))
+            density.speed_up(self.mode, self.root)
+            self.logp = np.array([density(row)[0] for row in x])
+        self.z = np.linalg.solve(self.root, (x - self.mode).T).T
+
+    def carry(self, target: Density, gradient_is_cheap: bool = True) -> Carried:
+        def whitened(z: Floats) -> tuple[float, Floats]:
+            logp, gradient = target(self.mode + self.root @ z)
+            return logp, gradient @ self.root
+
+        with threadpool_limits(1):
+            target.warm_start(self.mode)
+            shift = climb(whitened, np.zeros(self.mode.size), 1e-2)
+            mode = self.mode + self.root @ shift
+            target.warm_start(mode)
+            hessian = curvature(whitened, shift, 1e-2)
+            if not np.isfinite(hessian).all():
+                raise EstimationError(
+                    "The model cannot be solved near these draws. Fit it directly."
+                )
+            # Of all square roots, the symmetric one moves the draws least.
+            left, stretch, _ = np.linalg.svd(inverse_root(hessian, 1e-6))
+            root = self.root @ (left * stretch) @ left.T
+            target.speed_up(mode, root)
+            draws = mode + self.z @ root.T
+            logp = (lambda x: target(x)[0]) if gradient_is_cheap else target.without_gradient()
+            logs = np.array([logp(row) for row in draws]) - self.logp + np.log(stretch).sum()
+        logs = np.where(np.isnan(logs), -np.inf, logs)
+        if np.ptp(logs) < 1e-4:  # no tail to fit
+            return Carried(draws, np.full(logs.size, 1 / logs.size), 0.0, float(logs.mean()))
+        smooth, k_hat = _compat.smoothed(np.maximum(logs - logs.max(), -700))
+        return Carried(draws, np.exp(smooth), k_hat, float(logsumexp(logs) - np.log(logs.size)))
+
+
+def thinned(group: xr.Dataset, n: int | None) -> xr.Dataset:
+    """At most about n draws, evenly from each chain."""
+    length = group.sizes["draw"]
+    kept = (
+        length if n is None else min(length, -(-require_count("draws", n) // group.sizes["chain"]))
+    )
+    return group.isel(draw=np.arange(kept) * length // kept).assign_coords(draw=range(kept))
+
+
+def reweight(fit: Fit, settings: dict[str, Any], n: int | None) -> Fit:
+    if "reweighting" in fit._info:
+        raise ModelError("This fit is already reweighted. Start from the one that was sampled.")
+    observations = fit.model.replace(**settings)._observe(fit._data)
+    model = observations.model
+    if model == fit.model:
+        raise ModelError("Name the settings of the better solution, such as a finer grid.")
+    cheap, exact = build(fit.model, fit._observations), build(model, observations)
+    free = [[(v.name, v.type.shape) for v in built.value_vars] for built in (cheap, exact)]
+    if free[0] != free[1]:
+        raise ModelError("These settings change which parameters are estimated. Fit that model.")
+    posterior, stats = (thinned(fit._groups[name], n) for name in ("posterior", "sample_stats"))
+    target = Density(exact, compiled=False)
+    carried = Source(Density(cheap), posterior).carry(target, gradient_is_cheap=False)
+
+    # Systematic resampling keeps the draws in order, so repeats lower the effective sample size.
+    shape, total = stats["diverging"].shape, len(carried.weights)
+    marks = (np.arange(total) + 0.5) / total
+    index = np.searchsorted(carried.weights.cumsum(), marks).clip(max=total - 1).reshape(shape)
+    groups = {
+        "posterior": target.constrained(carried.draws[index]),
+        "sample_stats": stats.copy(data={n: a.to_numpy().ravel()[index] for n, a in stats.items()}),
+    }
+    found = list(dict.fromkeys([*fit.warnings, *problems(groups, {})]))
+    if not carried.k_hat < MAX_K_HAT:
+        found.insert(
+            0,
+            f"Reweighting failed: k-hat is {carried.k_hat:.2f}, above {MAX_K_HAT}. The cheap "
+            "solution is not good enough, so do not use these results. Sample on a finer one.",
+        )
+    before = fit.model._settings()
+    details = {
+        "k_hat": carried.k_hat,
+        "effective_share": float(1 / (carried.weights**2).sum() / total),
+        "sampled_with": to_json({name: before[name] for name in settings}),
+    }
+    for message in found:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    info = {**fit._info, "warnings": found, "reweighting": details}
+    return type(fit)(model, fit._data, groups, info, observations)

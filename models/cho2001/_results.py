@@ -1,0 +1,99 @@
+"""The paper's simulations, with credible bands."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesddc as ddc
+
+from ._choices import KINDS
+
+
+def _held(rows: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """The rows, with some variables kept at their values in each market's first month."""
+    first = rows.sort_values("period").groupby("market")[list(names)].transform("first")
+    return rows.assign(**first)
+
+
+def capacity_path(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
+    """Mean capacity from the systems' first states, as demand, technology, both or neither move.
+
+    What does not move stays at its first value, although the firm keeps expecting it to move.
+    """
+    rows = fit.observations
+    paths = {
+        "both move": rows,
+        "demand only": _held(rows, "cost"),
+        "technology only": _held(rows, "demand"),
+        "neither": _held(rows, "demand", "cost"),
+    }
+    found = []
+    for solution in fit.solutions(draws=draws):
+        units = xr.concat(
+            [solution.follow(p).sum(["age", "action"]) for p in paths.values()], "effect"
+        )
+        found.append((units.dot(units["capacity"]) / units.sum("capacity")).T)
+    observed = rows.groupby("period")["capacity"].mean()
+    seen = _seen(rows, found[0])
+    coords = {
+        "month": found[0]["period"].to_numpy()[seen],
+        "quantity": ["mean capacity"],
+        "effect": list(paths),
+    }
+    curves = (x.to_numpy()[seen, None] for x in found)
+    return ddc.Bands.of("capacity", curves, coords, observed.to_frame())
+
+
+def _seen(rows: pd.DataFrame, followed: xr.DataArray) -> Any:
+    """Whether each of the periods that were followed has rows."""
+    panel = ddc.Panel(rows, periods_per_year=12)
+    return np.isin(followed["period"], panel.period_axis(panel.period))
+
+
+def expenditure(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
+    """The running total of capacity bought times its cost, on upgrades and on replacements."""
+    rows = fit.observations
+
+    def bought(actions: Any) -> pd.DataFrame:
+        parts = pd.Series(np.asarray(actions)).str.partition("_")
+        size = pd.to_numeric(parts[2]).fillna(0)
+        return pd.DataFrame({kind: size * (parts[0] == kind) for kind in KINDS[1:]})
+
+    spent = bought(rows["action"]).set_axis(rows.index).mul(rows["cost"], axis=0)
+    observed = spent.groupby(rows["period"]).sum().cumsum()
+    markets, found = [own for _, own in rows.groupby("market")], []
+    for solution in fit.solutions(draws=draws):
+        total = 0 * observed
+        for own in markets:
+            units = solution.follow(own).sum(["capacity", "age"])
+            cost = own.groupby("period")["cost"].first()
+            added = units.to_numpy()[_seen(own, units)] @ bought(units["action"]).to_numpy()
+            total.loc[cost.index] += added * cost.to_numpy()[:, None]
+        found.append(total.cumsum())
+    panel = ddc.Panel(rows, periods_per_year=12)
+    coords = {"month": panel.period_axis(np.unique(panel.period)), "action": KINDS[1:]}
+    return ddc.Bands.of("total expenditure so far", found, coords, observed)
+
+
+def choice_curve(
+    fit: ddc.Fit, variable: str, *, age: int = 36, capacity: int | None = None, draws: int = 50
+) -> ddc.Bands:
+    """The monthly probabilities of upgrading and replacing, against "cost" or "demand".
+
+    The other stays at its mean, and capacity is by default the median.
+    """
+    if variable not in ("cost", "demand"):
+        raise ddc.ModelError(f"variable must be 'cost' or 'demand', not {variable!r}.")
+    rows = fit.observations
+    values = np.linspace(rows[variable].min(), rows[variable].max(), 25)
+    system = {"capacity": capacity or int(rows["capacity"].median()), "age": age}
+    states = pd.DataFrame({**rows[["demand", "cost"]].mean(), **system, variable: values})
+    curves = (
+        np.column_stack([probs.filter(like=kind).sum(axis=1) for kind in KINDS[1:]])
+        for probs in (solution.probabilities(states) for solution in fit.solutions(draws=draws))
+    )
+    return ddc.Bands.of("probability", curves, {variable: values, "action": KINDS[1:]})

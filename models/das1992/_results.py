@@ -1,0 +1,138 @@
+"""The paper's figures, with credible bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+import bayesddc as ddc
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ACTIONS = ["operate", "idle", "retire"]
+
+
+def _probabilities(fit: ddc.Fit, draws: int) -> Iterator[pd.DataFrame]:
+    rows = fit.observations
+    return (solution.probabilities(rows) for solution in fit.solutions(draws=draws))
+
+
+def _chosen(fit: ddc.Fit) -> pd.DataFrame:
+    return pd.get_dummies(fit.observations["action"]).reindex(columns=ACTIONS, fill_value=0) * 1.0
+
+
+def fitted_shares(fit: ddc.Fit, by: str = "year", *, draws: int = 200) -> ddc.Bands:
+    """Mean choice probabilities at the observed states, beside the observed shares.
+
+    By "year" they are Figures 2 to 4. By "age" they are Table II, with each decade at its middle.
+    """
+    if by not in ("year", "age"):
+        raise ddc.ModelError(f"by must be 'year' or 'age', not {by!r}.")
+    rows = fit.observations
+    group = rows["period"] if by == "year" else rows["age"] // 10 * 10 + 5
+    observed = _chosen(fit).groupby(group).mean()
+    shares = (probs.groupby(group).mean() for probs in _probabilities(fit, draws))
+    return ddc.Bands.of("share of kilns", shares, {by: observed.index, "action": ACTIONS}, observed)
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """The paper's measure of fit under each draw: of the data, and of choices drawn again."""
+
+    observed: NDArray[np.float64]
+    replicated: NDArray[np.float64]
+
+    @property
+    def p_value(self) -> float:
+        """The share of draws in which the model's own choices fit worse than the data."""
+        return float(np.mean(self.replicated >= self.observed))
+
+    def summary(self) -> pd.DataFrame:
+        table = pd.DataFrame(vars(self)).describe([0.025, 0.975]).T[["mean", "2.5%", "97.5%"]]
+        return table.assign(p_value=[self.p_value, np.nan])
+
+    def plot(self) -> Figure:
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots(figsize=(4.5, 3.2), layout="constrained")
+        ax.plot(self.observed, self.replicated, ".", alpha=0.6)
+        ax.axline((0, 0), slope=1, color="grey")
+        ax.set(
+            xlabel="observed choices", ylabel="replicated choices", title=f"p = {self.p_value:.2f}"
+        )
+        return figure
+
+
+def chi_square(fit: ddc.Fit, *, draws: int = 400) -> ChiSquare:
+    """The sum of (share - predicted)^2 / predicted by year and action, as a predictive check."""
+    rng, year = np.random.default_rng(fit.info["random_seed"]), fit.observations["period"]
+    chosen, found = _chosen(fit), []
+    for probs in _probabilities(fit, draws):
+        again = pd.DataFrame(rng.multinomial(1, probs.to_numpy()), probs.index, ACTIONS)
+        predicted = probs.groupby(year).mean().to_numpy()
+        shares = np.array([choices.groupby(year).mean() for choices in (chosen, again)])
+        found.append(((shares - predicted) ** 2 / np.maximum(predicted, 1e-300)).sum((1, 2)))
+    return ChiSquare(*np.transpose(found))
+
+
+def sensitivity(fit: ddc.Fit, *, draws: int = 100) -> dict[str, ddc.Bands]:
+    """Figures 5 to 9: choice probabilities as one variable moves, with the rest at their means."""
+    rows = fit.observations[list(fit.model.states())]
+    typical = {**rows.mean(), "age": round(rows["age"].mean())}
+    ranges = {
+        name: np.unique(np.linspace(rows[name].min(), rows[name].max(), n).round(digits))
+        for name, n, digits in [
+            ("cement_price", 25, 3), ("fuel_price", 25, 4), ("electricity_price", 25, 3),
+            ("capacity", 7, 0), ("age", 25, 0),
+        ]
+    }  # fmt: skip
+    typical["capacity"] = round(typical["capacity"])
+    model = fit.model.replace(capacities=np.union1d(ranges["capacity"], typical["capacity"]))
+    states = pd.concat({name: pd.DataFrame({**typical, name: x}) for name, x in ranges.items()})
+    probs = [model.solve(params).probabilities(states) for params in fit.parameter_draws(draws)]
+    return {
+        name: ddc.Bands.of(
+            "probability", (p.loc[name] for p in probs), {name: x, "action": ACTIONS}
+        )
+        for name, x in ranges.items()
+    }
+
+
+def fuel_shock(
+    fit: ddc.Fit, factor: float = 1.5, *, years: int = 2, horizon: int = 10, draws: int = 100
+) -> ddc.Bands:
+    """The last year's kilns, followed while prices stay as they were and after a fuel shock.
+
+    A "temporary" shock multiplies the fuel price for `years`, and firms forecast from it with the
+    estimated chain. A "permanent" one multiplies every fuel price for good, and firms know it.
+    """
+    if not (factor > 0 and years >= 1 and horizon >= 1):
+        raise ddc.ModelError("factor, years and horizon must all be positive.")
+    rows = fit.observations
+    fleet = rows[(rows["period"] == rows["period"].max()) & (rows["action"] != "retire")]
+    fleet = fleet.assign(age=fleet["age"] + 1).query(f"age <= {fit.model.states()['age'][-1]}")
+    if fleet.empty:
+        raise ddc.DataError("No kiln is left after the data's last year, so none can be followed.")
+    steady = pd.concat([fleet.assign(period=t + 1) for t in range(horizon)])
+    shocked = steady.assign(fuel_price=steady["fuel_price"] * factor ** (steady["period"] <= years))
+
+    def shares(solution: ddc.Solution, paths: pd.DataFrame) -> Any:
+        return solution.follow(paths).sum(["capacity", "age"]).to_numpy() / len(fleet)
+
+    permanent = fit.solutions({"fuel_factor": lambda old: old * factor}, draws=draws)
+    found = (
+        np.stack([shares(usual, steady), shares(usual, shocked), shares(dearer, steady)], axis=-1)
+        for usual, dearer in zip(fit.solutions(draws=draws), permanent, strict=True)
+    )
+    coords = {
+        "years_ahead": range(1, horizon + 1),
+        "action": ACTIONS,
+        "shock": ["none", "temporary", "permanent"],
+    }
+    return ddc.Bands.of("share of today's kilns", found, coords)
