@@ -18,7 +18,16 @@ from ._identification import Identification as Identification
 from ._laws import Ageing as Ageing
 from ._laws import Chain as Chain
 from ._laws import Increments as Increments
+from ._market import MarketModel as MarketModel
+from ._market_fit import MarketFit as MarketFit
+from ._market_results import MarketComparison as MarketComparison
+from ._market_results import MarketPredictive as MarketPredictive
+from ._mass import move_mass as move_mass
 from ._matrices import SparseMatrix as SparseMatrix
+from ._measurements import Counts as Counts
+from ._measurements import Histories as Histories
+from ._measurements import Shares as Shares
+from ._measurements import Survey as Survey
 from ._mends import Mend as Mend
 from ._mle import Estimate as Estimate
 from ._model import Example as Example
@@ -28,6 +37,7 @@ from ._parameters import Parameter as Parameter
 from ._policies import PolicyComparison as PolicyComparison
 from ._predictive import Predictive as Predictive
 from ._priors import Prior as Prior
+from ._random_grid import RandomGrid as RandomGrid
 from ._sensitivity import Sensitivity as Sensitivity
 from ._solution import Solution as Solution
 from ._space import Action as Action

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -58,11 +58,11 @@ class ModelComparison:
         return self.summary().to_string(float_format="{:.1f}".format)
 
 
-def compare(fits: Mapping[str, Fit], *, by: str = "observation") -> ModelComparison:
+def compare(fits: Mapping[str, Fit], **options: Any) -> ModelComparison:
     """Compare fits of the same data, given by name.
 
-    Panels are scored by `Fit.loo`, leaving out each "observation" or each "unit". Markets are
-    scored by `MarketFit.forecast_score`, on the series that all the fits share.
+    Panels are scored by `Fit.loo`, and markets by `MarketFit.forecast_score` on the series that all
+    the fits share. `options` go to that method, as in by="unit".
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ModelError("Give two or more fits by name: {'myopic': fit, 'patient': other}.")
@@ -70,7 +70,7 @@ def compare(fits: Mapping[str, Fit], *, by: str = "observation") -> ModelCompari
     for name, fit in fits.items():
         if type(fit) is not type(first) or not first._scores_same_data(fit):
             raise ModelError(f"The fit {name!r} is of other data, so it cannot be compared.")
-    found = {str(name): fit._scores(by, [first, *others]) for name, fit in fits.items()}
+    found = {str(name): fit._scores([first, *others], **options) for name, fit in fits.items()}
     return ModelComparison(
         *(
             pd.DataFrame({n: own[column] for n, own in found.items()})

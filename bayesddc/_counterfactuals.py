@@ -12,7 +12,7 @@ import xarray as xr
 from bayesddc._bands import Bands
 from bayesddc._draws import Draws, solved_in_turn
 from bayesddc._errors import ModelError, require_count, unknown
-from bayesddc._executors import completed
+from bayesddc._executors import in_tasks
 from bayesddc._kernels.jit import Floats
 from bayesddc._observations import Observations
 from bayesddc._policies import PolicyComparison
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from bayesddc._model import Model
 
 STARTS = ("last", "first", "new")
-DRAWS_PER_TASK = 50  # fixed, so that the numbers do not depend on the executor
 
 
 def memberships(draws: Draws, observations: Observations, n: int | None) -> Iterable[Floats]:
@@ -101,9 +100,7 @@ def _outcomes(
     spread = None if start == "new" else observations.spread(rows)
     function = _Outcomes(draws.model, scenarios, panel.unit[rows], spread, horizon, long_run)
     pairs = list(zip(draws.evenly(n), memberships(draws, observations, n), strict=True))
-    tasks = [pairs[i : i + DRAWS_PER_TASK] for i in range(0, len(pairs), DRAWS_PER_TASK)]
-    results = dict(completed(function, tasks, executor))
-    outcomes = [outcome for i in range(len(tasks)) for outcome in results[i]]
+    outcomes = in_tasks(function, pairs, executor)
     return [
         np.reshape(x, (len(pairs), len(scenarios) + 1, *np.shape(x[0])))
         for x in zip(*outcomes, strict=True)

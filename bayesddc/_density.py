@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -21,8 +22,8 @@ from bayesddc._ops import Extrapolate, Solve, iterative_nodes
 from bayesddc._optimise import climb, curvature, inverse_root
 from bayesddc._prior_model import UNSORTED, apart
 
-# NUTS needs the Bellman residual to 1e-8. An error in the gradient slows it but cannot bias it.
-SAMPLING_DIGITS = 8, 6
+# NUTS needs the Bellman residual to 1e-7. An error in the gradient slows it but cannot bias it.
+SAMPLING_DIGITS = 7, 4
 MAX_GUESS_NUMBERS = 2**24
 MAX_REMEMBERED = 16
 
@@ -32,7 +33,8 @@ _compiled: dict[Any, Any] = {}
 def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
     # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
     mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
-    with without_c():
+    with without_c(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
         return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
 
 

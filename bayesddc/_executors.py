@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc._errors import ModelError
 
+DRAWS_PER_TASK = 50  # fixed, so that the numbers do not depend on the executor
 # PyTensor's functions are not safe in threads, so the tasks in one process take turns.
 _TURN = threading.RLock()
 
@@ -56,3 +57,12 @@ def completed(
     finally:
         for future in futures:
             future.cancel()
+
+
+def in_tasks(
+    function: Callable[[Any], list[Any]], draws: Sequence[Any], executor: Any
+) -> list[Any]:
+    """The joined results of a function of lists, on the draws in parts."""
+    tasks = [draws[i : i + DRAWS_PER_TASK] for i in range(0, len(draws), DRAWS_PER_TASK)]
+    results = dict(completed(function, tasks, executor))
+    return [result for i in range(len(tasks)) for result in results[i]]

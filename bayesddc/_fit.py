@@ -105,8 +105,8 @@ class Fit:
         pairs = (mine.action, theirs.action), (mine.panel.rows, theirs.panel.rows)
         return all(np.array_equal(*pair) for pair in pairs)
 
-    def _scores(self, by: str, rivals: Sequence[Fit]) -> pd.DataFrame:
-        result = self.loo(by)
+    def _scores(self, rivals: Sequence[Fit], **options: Any) -> pd.DataFrame:
+        result = self.loo(**options)
         return pd.DataFrame({"score": _compat.loo_values(result), "k_hat": result.pareto_k})
 
     def prior_sensitivity(self) -> Sensitivity:

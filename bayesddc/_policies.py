@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUANTITIES = ("long_run_rate", "horizon_rate", "periods_between", "value")
+
+
+def paired(quantities: Mapping[str, xr.DataArray], prob: float) -> pd.DataFrame:
+    """A row for each scenario, quantity and label, from arrays (draw, scenario, label)."""
+    lower, upper = interval_labels(prob)
+    tables = {}
+    for name, draws in quantities.items():
+        baseline, policy = (
+            draws.sel(scenario=BASELINE, drop=True),
+            draws.drop_sel(scenario=BASELINE),
+        )
+        summary = summarise(policy - baseline, prob)
+        summary[BASELINE], summary["policy"] = baseline.mean("draw"), policy.mean("draw")
+        summary["P(difference > 0)"] = (policy > baseline).mean("draw")
+        tables[name] = as_table(summary).rename(columns={"mean": "difference"})
+    table = pd.concat(tables, names=["quantity"]).reorder_levels([1, 0, 2])
+    table = table[[BASELINE, "policy", "difference", lower, upper, "P(difference > 0)"]]
+    return pd.concat([table.loc[[name]] for name in policy["scenario"].to_numpy()])
 
 
 @dataclass(frozen=True)
@@ -45,20 +64,9 @@ class PolicyComparison:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means of each outcome, and the interval of its paired difference."""
-        lower, upper = interval_labels(prob)
-        differences, tables = self.differences, {}
-        for name in QUANTITIES:
-            draws, change = self.draws[name], differences[name]
-            if "action" not in draws.dims:
-                draws, change = (x.expand_dims(action=[""], axis=-1) for x in (draws, change))
-            summary = summarise(change, prob)
-            summary[BASELINE] = draws.sel(scenario=BASELINE, drop=True).mean("draw")
-            summary["policy"] = draws.drop_sel(scenario=BASELINE).mean("draw")
-            summary["P(difference > 0)"] = (change > 0).mean("draw")
-            tables[name] = as_table(summary).rename(columns={"mean": "difference"})
-        table = pd.concat(tables, names=["quantity"]).reorder_levels([1, 0, 2])
-        table = table[[BASELINE, "policy", "difference", lower, upper, "P(difference > 0)"]]
-        return pd.concat([table.loc[[name]] for name in differences["scenario"].to_numpy()])
+        arrays = {name: self.draws[name] for name in QUANTITIES}
+        arrays["value"] = arrays["value"].expand_dims(action=[""], axis=-1)
+        return paired(arrays, prob)
 
     @property
     def paths(self) -> Bands:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ MAX_FOLDED_STATES, MAX_FOLDED_ENTRIES = 16, 250_000
 # A large exogenous factor with few entries is cheaper as part of the sparse factor.
 MAX_DENSE_FACTOR, MIN_DENSITY = 256, 0.05
 DENSE_SOLVER_DENSITY = 0.75
+# Up to this size, one product with all the exogenous factors beats one with each.
+MAX_MERGED_STATES = 64
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,11 @@ def _graph(factors: Sequence[SparseMatrix], table: Ints) -> tuple[SparseMatrix, 
     return controlled, Graph(following, start, controlled.columns)
 
 
+def _kronecker(left: TensorVariable, right: TensorVariable) -> TensorVariable:
+    size = left.shape[0] * right.shape[0]
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape((size, size))
+
+
 def _entries(factors: Sequence[SparseMatrix]) -> int:
     return math.prod(factor.rows.size for factor in factors)
 
@@ -152,7 +160,10 @@ def make_problem(
 
     axes = axes or [(n,) for n in shape]
     payoff = lay_out(payoffs, sum(axes, ()), sum(map(len, axes[:split])))
-    n_factor_entries = sum(n * n for n in shape[split:])
+    matrices, sizes = [to_dense(factor) for factor in factors[split:]], shape[split:]
+    if len(sizes) > 1 and n_x <= MAX_MERGED_STATES:
+        matrices, sizes = [reduce(_kronecker, matrices)], (n_x,)
+    n_factor_entries = sum(n * n for n in sizes)
     sections |= {
         at.SIZES: (graph.n_states, n_actions, n_x, graph.n_post),
         at.INPUT_SIZES: (payoff.size, controlled._n_values, n_factor_entries),
@@ -160,7 +171,7 @@ def make_problem(
         at.SIGNED: [1] if any(factor.signed for factor in factors) else [],
         at.DIGITS: (0, 0),
         at.NEXT: graph.following,
-        at.FACTOR_SIZES: shape[split:],
+        at.FACTOR_SIZES: sizes,
         at.ROW_START: graph.start,
         at.COLUMN: graph.column,
         at.WEIGHT: controlled.index,
@@ -169,6 +180,5 @@ def make_problem(
     if method == "sweep":
         sections |= pooled_sections(sections, payoff.terms)
     plan = at.pack(sections)
-    exogenous = joined([to_dense(factor) for factor in factors[split:]])
-    inputs = (payoff.vector, controlled.values, exogenous, beta)
+    inputs = (payoff.vector, controlled.values, joined(matrices), beta)
     return Problem(method, plan, graph, inputs)

@@ -92,9 +92,11 @@ def _sections(fit: Fit, scenarios: Scenarios | None) -> list[_Section]:
             f"The data, simulated again under {draws} posterior draws. Where observed values "
             "leave the bands, the model misses something.",
             predictive.summary(),
-            predictive.plot(),
+            predictive.plot() if predictive.observed else None,
         ),
     ]
+    if not predictive.observed:
+        sections.pop()
     results = {} if model.varying else dict(model.results(fit, draws))
     if scenarios:
         results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)

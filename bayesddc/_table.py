@@ -197,6 +197,25 @@ class Table:
         )
         return values.astype(np.int64)
 
+    def per(self, column: str, group: ArrayLike, size: Any) -> NDArray[np.float64]:
+        """One number for each of `size` groups of rows. It may stand on any or all of them.
+
+        A group with none gets NaN, as all do if there is no such column.
+        """
+        found, group = np.full(size, np.nan), np.asarray(group)
+        if column in self:
+            values = self.numbers(column, missing=True)
+            given = ~np.isnan(values)
+            found[group[given][::-1]] = values[given][::-1]
+            self.require(
+                ~given | (values == found[group]),
+                lambda i: (
+                    f"{column} is {values[i]:,.10g}, but another row that shares it has "
+                    f"{found[group[i]]:,.10g}. Give one figure for them all."
+                ),
+            )
+        return found
+
     def select(self, rows: ArrayLike) -> Self:
         """Some of the rows, by a mask or by their positions."""
         part = copy.copy(self)

@@ -2,6 +2,8 @@
 
 from .cho2001 import Mainframe
 from .das1992 import CementKiln
+from .gordon2009 import Processor
+from .lorincz2005 import Server
 from .rust1987 import BusEngine
 
-__all__ = ["BusEngine", "CementKiln", "Mainframe"]
+__all__ = ["BusEngine", "CementKiln", "Mainframe", "Processor", "Server"]

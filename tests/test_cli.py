@@ -44,7 +44,9 @@ def test_simulated_data_round_trips_through_renamed_columns(capsys, tmp_path):
     assert code == 1
     assert "--column unit=" in err
     assert "36,000" in run(capsys, "check", "rust1987", path, "--column", "unit=vehicle")[1]
-    found = json.loads(run(capsys, "mle", "rust1987", path, "--column", "unit=vehicle", "--json")[1])
+    found = json.loads(
+        run(capsys, "mle", "rust1987", path, "--column", "unit=vehicle", "--json")[1]
+    )
     assert found["params"]["RC"] == pytest.approx(6, abs=4 * found["se"]["RC"])
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc._kernels.jit import Floats, Ints, inlined, inner
+from bayesddc._kernels.jit import Floats, Ints, borrowed, inlined, inner
 from bayesddc._kernels.memory import empty
 from bayesddc._kernels.vectors import add_scaled, copy, dot, fill
 
@@ -74,6 +74,7 @@ def _extend(
     basis: Floats, triangle: Floats, rotations: Floats, target: Floats, j: int, v: Floats
 ) -> None:
     """Take G v, given in basis[j + 1], into the basis and the least-squares problem."""
+    basis = borrowed(basis)
     new, column = basis[j + 1], triangle[j]
     for i in range(new.size):
         new[i] = v[i] - new[i]

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.jit import CUBE, INDEX, MATRIX, REAL, VECTOR, Floats, Ints, kernel
+from bayesddc._kernels.jit import CUBE, INDEX, MATRIX, REAL, VECTOR, Floats, Ints, borrowed, kernel
 from bayesddc._kernels.layout import section, sizes
 from bayesddc._kernels.memory import zeros
 from bayesddc._kernels.vectors import (
@@ -126,6 +126,7 @@ def collect(
     n_states, n_actions, n_x, n_post = sizes(plan)
     scalar_start, scalar_term = section(plan, at.SCALAR_START), section(plan, at.SCALAR_TERM)
     vector_start, vector_term = section(plan, at.VECTOR_START), section(plan, at.VECTOR_TERM)
+    probs, on_states, on_payoff = borrowed(probs), borrowed(on_states), borrowed(on_payoff)
     for e in range(n_states):
         for a in range(n_actions):
             cell = e * n_actions + a

@@ -50,6 +50,21 @@ def reduction(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **options)(function)
 
 
+@intrinsic
+def borrowed(typing_context: Any, array: Any) -> Any:
+    """A view that counts no references, of an array that the caller keeps alive.
+
+    Every slice of an ordinary array costs two atomic operations, which outweighs a short row.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view = context.make_array(array)(context, builder, values[0])
+        view.meminfo, view.parent = view.meminfo.type(None), view.parent.type(None)
+        return view._getvalue()
+
+    return array(array), generate
+
+
 def call_compiled(
     context: Any, builder: Any, callee: Any, signature: Any, packed: Any, packed_type: Any
 ) -> Any:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.jit import INDEX, MATRIX, VECTOR, Floats, Ints, inner, kernel
+from bayesddc._kernels.jit import INDEX, MATRIX, VECTOR, Floats, Ints, borrowed, inner, kernel
 from bayesddc._kernels.layout import section
 from bayesddc._kernels.memory import empty
 from bayesddc._kernels.vectors import add_scaled, copy
@@ -61,6 +61,7 @@ def _mix_by_rotation(plan: Ints, factors: Floats, work: Floats, rows: Ints, targ
 def mix(plan: Ints, factors: Floats, work: Floats, rows: Ints, target: Floats) -> None:
     """Multiply the block in work[0] by the factors, and write it to those rows of `target`."""
     factor_sizes, n_x = section(plan, at.FACTOR_SIZES), target.shape[1]
+    work, target = borrowed(work), borrowed(target)
     if factor_sizes.size not in (1, 2) or (factor_sizes.size == 2 and n_x < MIN_FOR_ROWS):
         _mix_by_rotation(plan, factors, work, rows, target)
         return

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesddc._kernels.jit import Ints, inlined, inner
+from bayesddc._kernels.jit import Ints, borrowed, inlined, inner
 
 (
     SIZES,  # E, A, X, P
@@ -84,7 +84,7 @@ def tolerance(plan: Ints, which: int) -> float:
 
 @inlined
 def section(plan: Ints, name: int) -> Ints:
-    return plan[plan[name] : plan[name + 1]]
+    return borrowed(plan)[plan[name] : plan[name + 1]]
 
 
 @inner

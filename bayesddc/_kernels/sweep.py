@@ -16,7 +16,7 @@ import numpy as np
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.gmres import gmres, new_memory
 from bayesddc._kernels.gradient import TRANSPOSED_ARGUMENTS
-from bayesddc._kernels.jit import Floats, Ints, inner, kernel
+from bayesddc._kernels.jit import Floats, Ints, borrowed, inner, kernel
 from bayesddc._kernels.kronecker import mix, oriented, workspace
 from bayesddc._kernels.layout import section, sizes
 from bayesddc._kernels.memory import copied, empty, zeros
@@ -43,7 +43,7 @@ def _expect(
     """Update the post-decision states of a block."""
     order, bounds = section(plan, at.POST_ORDER), section(plan, at.POST_BLOCK)
     start, source = section(plan, at.ROW_START), section(plan, at.SOURCE)
-    weight = section(plan, at.WEIGHT)
+    weight, mixed, continuation = section(plan, at.WEIGHT), borrowed(mixed), borrowed(continuation)
     for p in order[bounds[block] : bounds[block + 1]]:
         row = continuation[p]
         fill(row, 0.0)
@@ -63,6 +63,8 @@ def _choose(
 ) -> bool:
     """The log-sum of state e into `best`, and its choice probabilities into `probs`."""
     n_actions, n_x = probs.shape
+    plan, payoff, continuation = borrowed(plan), borrowed(payoff), borrowed(continuation)
+    probs, best, totals = borrowed(probs), borrowed(best), borrowed(totals)
     following = section(plan, at.NEXT)
     scalar_start, scalar_term = section(plan, at.SCALAR_START), section(plan, at.SCALAR_TERM)
     vector_start, vector_term = section(plan, at.VECTOR_START), section(plan, at.VECTOR_TERM)
@@ -112,6 +114,7 @@ def _read_feedback(plan: Ints, mixed: Floats, out: Floats) -> None:
 def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
     """The derivative of a sweep's new feedback in the old, times `old`."""
     plan, weights, factors, beta, probs, pool, shares, mixed, continuation, work = context
+    probs, continuation, work = borrowed(probs), borrowed(continuation), borrowed(work)
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     following = section(plan, at.NEXT)
@@ -205,7 +208,9 @@ def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
     always is. Rows are cleared as they are read, while they are in cache.
     """
     plan, weights, factors, beta, probs, pool, shares = context[:7]
-    on_states, on_posts, on_mixed, arrived, work = context[7:]
+    on_states, on_posts, on_mixed = borrowed(context[7]), borrowed(context[8]), borrowed(context[9])
+    probs, rows, arrived = borrowed(probs), context[10][0], borrowed(context[10][1])
+    work = borrowed(context[11])
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     post_order, post_bounds = section(plan, at.POST_ORDER), section(plan, at.POST_BLOCK)
@@ -219,9 +224,9 @@ def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
         for i in range(states.size):
             copy(work[0, i * n_x : (i + 1) * n_x], on_mixed[states[i]])
             fill(on_mixed[states[i]], 0.0)
-        mix(plan, factors, work, arrived[0][: states.size], arrived[1])
+        mix(plan, factors, work, rows[: states.size], arrived)
         for i in range(states.size):
-            row = arrived[1][i]
+            row = arrived[i]
             if on_states.size:
                 add_scaled(row, 1.0, on_states[states[i]])
                 copy(on_states[states[i]], row)

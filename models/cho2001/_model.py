@@ -122,7 +122,7 @@ class Mainframe(ddc.Model):
             for name, (sd, meaning) in TERMS.items()
             if self.form != "minimum" or not name.endswith("_revenue")
         }
-        fixed = prior("Normal", mu=5, sigma=10)
+        fixed = prior("Normal", mu=10, sigma=15)
         return {
             **terms,
             "upgrade_fixed": parameter(fixed, description="fixed cost of an upgrade"),
@@ -274,9 +274,9 @@ class Mainframe(ddc.Model):
         rng = np.random.default_rng(random_seed)
         model = cls(demand_range=(5.0, 17.0), max_cost=1.0, demand_unit=1.0)
         truth = {
-            "revenue": 0.02, "maintenance": 0.2, "shortage": 0.3, "upgrade_revenue": 0.5,
+            "revenue": 0.1, "maintenance": 0.4, "shortage": 0.8, "upgrade_revenue": 0.5,
             "upgrade_cost": 6.0, "new_revenue": 0.3, "replace_size": 1.0, "replace_cost": 2.5,
-            "scrap": 0.5, "upgrade_fixed": 3.3, "replace_fixed": 8.0,
+            "scrap": 0.5, "upgrade_fixed": 4.0, "replace_fixed": 20.0,
             "demand_drift": 0.006, "rho": 0.985, "sigma": 0.015, "b": 0.759, "mu": 0.93, "nu": 0.03,
         }  # fmt: skip
         start = {"capacity": rng.integers(3, 11, 50), "age": rng.integers(1, 45, 50)}

@@ -19,16 +19,9 @@ def plant_years(panel: ddc.Panel) -> NDArray[np.int64]:
 
 def of_plant(panel: ddc.Panel, column: str, missing: bool = False) -> NDArray[np.float64]:
     """A plant's figure for each of `plant_years`. It may stand on any or all of the kilns' rows."""
-    values, group = panel.numbers(column, missing=True), plant_years(panel)
-    totals = pd.Series(values).groupby(group).first().to_numpy()
-    panel.require(
-        np.isnan(values) | (values == totals[group]),
-        lambda i: (
-            f"{column} is {values[i]:,.6g}, but another kiln of the plant has "
-            f"{totals[group[i]]:,.6g}. Give the whole plant's figure on each row."
-        ),
-    )
-    panel.require(~(values < 0), f"{column} is negative. Correct it.")
+    group = plant_years(panel)
+    totals = panel.per(column, group, group.max() + 1)
+    panel.require(~(totals[group] < 0), f"{column} is negative. Correct it.")
     panel.require(missing | ~np.isnan(totals[group]), f"the plant has no {column}. Fill it in.")
     return totals
 

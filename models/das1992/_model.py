@@ -237,13 +237,13 @@ class CementKiln(ddc.Model):
 
     @classmethod
     def example(cls, random_seed: int | None = None) -> ddc.Example:
-        """140 simulated kilns in 32 plants and 16 markets, from 1972 to 1980."""
-        rng, n = np.random.default_rng(random_seed), 140
+        """150 simulated kilns in 32 plants and 16 markets, from 1972 to 1980."""
+        rng, n = np.random.default_rng(random_seed), 150
         capacities = np.array([60, 110, 160, 220, 320, 500]) * 1000.0
         model = cls(capacities=capacities, grids=list(PRICES.values()), plant_inputs=USES)
         truth: dict[str, Any] = {name: row[0] for name, row in TABLE_IV.items()}
         truth |= {"fuel_use_noise": 0.15, "electricity_use_noise": 0.2}
-        truth |= {"c": 400.0, "ch": 160.0, "cd": 0.01, "cSV": 7.5}
+        truth |= {"c": 400.0, "ch": 160.0, "cd": 0.01, "cSV": 3.0}
         for name, parameter in model.parameters().items():
             if name.endswith("_chain"):
                 truth[name] = np.array([*map(rng.dirichlet, parameter.prior.arguments["a"])])

@@ -1,0 +1,7 @@
+"""Gordon (2009): adopting and replacing PC processors. README.md here is the model card."""
+
+from ._composites import composite_products
+from ._model import Processor
+from ._results import elasticities, owned_ages, replacement_cycle
+
+__all__ = ["Processor", "composite_products", "elasticities", "owned_ages", "replacement_cycle"]

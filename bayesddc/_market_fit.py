@@ -1,0 +1,199 @@
+"""`MarketFit`: the posterior of a `MarketModel`, and what can be computed from it."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesddc._errors import BayesDDCError, FitWarning, ModelError, require_count, unknown
+from bayesddc._executors import in_tasks
+from bayesddc._fit import Fit, Scenarios
+from bayesddc._kernels.jit import Floats
+from bayesddc._market import MarketModel, MarketObservations, labelled
+from bayesddc._market_results import MarketComparison, MarketPredictive
+from bayesddc._parameters import checked
+from bayesddc._scenarios import BASELINE, check_scenarios
+
+
+def _changed(model: MarketModel, values: Mapping[str, Floats], changes: Mapping[str, Any]) -> Any:
+    moved = dict(values)
+    for name, change in changes.items():
+        if name not in model._parameters:
+            raise ModelError(unknown("parameter", name, model._parameters))
+        new = change(np.array(values[name])[()]) if callable(change) else change
+        moved[name] = checked(name, model._parameters[name], new)
+    return moved
+
+
+@dataclass
+class _Tabulate:
+    """From some draws to the model's series, by draw and scenario."""
+
+    model: MarketModel
+    data: pd.DataFrame
+    scenarios: Scenarios
+
+    def __call__(self, task: Sequence[Mapping[str, Floats]]) -> list[xr.Dataset]:
+        observations, found = self.model._observe(self.data), []
+        for values in task:
+            each = []
+            for name, changes in self.scenarios.items():
+                try:
+                    predicted = observations.predict(_changed(self.model, values, changes))
+                except BayesDDCError as error:
+                    raise type(error)(f"In scenario {name!r}: {error}") from None
+                each.append(xr.Dataset(self.model.tabulate(predicted)))
+            found.append(xr.concat(each, pd.Index([*map(str, self.scenarios)], name="scenario")))
+        return found
+
+
+class MarketFit(Fit):
+    """A market's posterior. It has no units to leave out, so `forecast_score` stands for `loo`."""
+
+    _observations: MarketObservations
+
+    def _data_groups(self) -> dict[str, xr.Dataset]:
+        observed = {
+            name: labelled(name, m.observed, {f"{name}_{dim}": x for dim, x in m.coords.items()})
+            for name, m in self._observations.measurements.items()
+        }
+        return {"observed_data": xr.Dataset(observed)} if observed else {}
+
+    def predictions(
+        self, changes: Mapping[str, Any] | None = None, *, draws: int = 200
+    ) -> Iterator[xr.Dataset]:
+        """`MarketModel.predict` at up to `draws` draws, after `changes` like a scenario's."""
+        observations = self._observations
+        with threadpool_limits(1):
+            for values in self._draws.evenly(draws):
+                yield observations.predict(_changed(observations.model, values, changes or {}))
+
+    def _tabulated(self, scenarios: Scenarios, draws: int, executor: Any) -> xr.Dataset:
+        function = _Tabulate(self._observations.model, self._data, {BASELINE: {}, **scenarios})
+        with threadpool_limits(1):
+            found = in_tasks(function, list(self._draws.evenly(draws)), executor)
+        return xr.concat(found, pd.RangeIndex(len(found), name="draw"))
+
+    def outcomes(self, *, draws: int = 200) -> xr.Dataset:
+        """The model's main series, by draw. `Bands(outcomes[name])` plots one."""
+        return self._tabulated({}, draws, None).sel(scenario=BASELINE, drop=True)
+
+    def compare_policies(  # type: ignore[override]
+        self, scenarios: Scenarios, *, draws: int = 200, executor: Any = None
+    ) -> MarketComparison:
+        """The market's history run again from its start under each scenario, for each draw."""
+        check_scenarios(self.model, scenarios)
+        return MarketComparison(self._tabulated(scenarios, draws, executor))
+
+    def posterior_predictive(  # type: ignore[override]
+        self, *, draws: int = 400, random_seed: int | None = None
+    ) -> MarketPredictive:
+        """Each measured series, drawn again under each draw."""
+        rng = np.random.default_rng(
+            self._info["random_seed"] if random_seed is None else random_seed
+        )
+        measurements = self._observations.measurements
+        with threadpool_limits(1):
+            each = (self._observations.draw(values, rng) for values in self._draws.evenly(draws))
+            drawn = [{name: one[name].to_numpy() for name in measurements} for one in each]
+        return MarketPredictive(
+            {
+                name: labelled(
+                    name,
+                    np.array([d[name] for d in drawn]),
+                    {"draw": range(len(drawn)), **m.coords},
+                )
+                for name, m in measurements.items()
+            },
+            {name: labelled(name, m.observed, m.coords) for name, m in measurements.items()},
+        )
+
+    def forecast_score(
+        self,
+        series: Sequence[str] | None = None,
+        *,
+        share: float = 1 / 3,
+        blocks: int = 6,
+        draws: int = 2000,
+    ) -> pd.DataFrame:
+        """The log predictive density of the last periods, block by block, given only earlier ones.
+
+        Prices and the like count as known throughout. Each score is a ratio of two marginal
+        likelihoods, found by importance sampling from this posterior; `k_hat` says how well.
+
+        Parameters
+        ----------
+        series
+            The measured series to score: by default, all. Others are used only before the forecast.
+        share, blocks
+            The share of the periods to forecast, and the number of blocks to score them in.
+        """
+        from bayesddc._density import Density
+        from bayesddc._posterior import build
+        from bayesddc._transport import MAX_K_HAT, Source, thinned
+
+        observations, known = copy.copy(self._observations), self._observations.measurements
+        scored = [series] if isinstance(series, str) else list(series or known)
+        for name in scored:
+            if name not in known:
+                raise ModelError(unknown("series", name, known))
+        table = observations.panel
+        periods = table.period_axis(np.unique(table.period))
+        n_kept = round(periods.size * (1 - share))
+        if not scored or not 0 < n_kept <= periods.size - require_count("blocks", blocks):
+            raise ModelError(
+                f"There is too little to forecast in {blocks} blocks. Change share or blocks."
+            )
+        ends = periods[np.linspace(n_kept - 1, periods.size - 1, blocks + 1).round().astype(int)]
+        source = Source(
+            Density(build(self.model, observations)), thinned(self._draws.posterior, draws)
+        )
+        carried = []
+        for end in ends:
+            observations.keep = lambda name, at, end=end: at <= (end if name in scored else ends[0])  # type: ignore[misc]
+            carried.append(source.carry(Density(build(self.model, observations))))
+        k_hat = np.array([one.k_hat for one in carried])
+        if not k_hat.max() < MAX_K_HAT:
+            message = (
+                f"The forecast score is rough: k-hat reaches {k_hat.max():.2f}, above {MAX_K_HAT}. "
+                "Trust only large differences, or forecast a smaller share."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        scores = np.diff([one.log_ratio for one in carried])
+        columns = {"score": scores, "k_hat": np.maximum(k_hat[1:], k_hat[:-1])}
+        return pd.DataFrame(columns, pd.Index(ends[1:], name="up to"))
+
+    def _shared_series(self, rivals: Sequence[Any]) -> list[str]:
+        mine = self._observations.measurements
+        return [name for name in mine if all(name in f._observations.measurements for f in rivals)]
+
+    def _scores_same_data(self, other: Any) -> bool:
+        mine, theirs = self._observations.measurements, other._observations.measurements
+        names = self._shared_series([other])
+        same = (np.array_equal(mine[n].observed, theirs[n].observed, equal_nan=True) for n in names)
+        return bool(names) and all(same)
+
+    def _scores(self, rivals: Sequence[Fit], **options: Any) -> pd.DataFrame:
+        return self.forecast_score(**{"series": self._shared_series(rivals), **options})
+
+    @cached_property
+    def _pointwise(self) -> Any:
+        raise ModelError("A market has no units to leave out. Use forecast_score or ddc.compare.")
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        raise ModelError("A market has no rows of states. Its series are in idata.observed_data.")
+
+    def demand_curve(self, *arguments: Any, **options: Any) -> Any:
+        raise ModelError(
+            "demand_curve is for panels. Give compare_policies a scenario for each value."
+        )

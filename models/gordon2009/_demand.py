@@ -1,0 +1,155 @@
+"""From the consumer's solution to the market: choices at observed prices, and what is owned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+import bayesddc as ddc
+
+from ._expectations import stencil, taste_matrix, taste_path
+from ._products import OLD_QUALITIES, Floats, Owned, Products
+from ._series import Households
+
+if TYPE_CHECKING:
+    from ._model import Processor
+
+Values = Mapping[str, Any]
+data = ddc.as_data
+
+
+@dataclass(frozen=True)
+class Market:
+    products: Products
+    owned: Owned
+    size: Floats
+    series: Mapping[str, Any]
+    residuals: Floats | None
+
+
+def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[Any, Any]:
+    """By month and segment: log odds of buying given what is owned, and products' log shares."""
+    expected, products, owned = model._expected, market.products, market.owned
+    index, x = expected.paths(products)
+    n_segments, n_owners, n_lags, *_, n_points = value.type.shape
+    future = value.reshape((-1, n_points)) @ expected.grid.weights(expected.law(p), data(x)).T
+    taste = (p["quality"] * p["innovation"])[None, :, None]
+    if model.taste_shock:
+        path, weights = taste_path(p)
+        future = (future.reshape((-1, 3, index.size)) * (weights @ taste_matrix(p)).T).sum(1)
+        taste = taste * path[:, None, None]
+    future = future.T.reshape((-1, n_lags)) @ expected.ageing(p)[0].T
+    brand = pt.concatenate([p["brand"], np.zeros((n_segments, 1))], axis=1)
+    # The value of holding a product, on the grid of lags: (month, segment, firm, lag).
+    holding = p["beta"] * future.reshape((-1, n_segments, n_owners, n_lags)) + brand[:, :, None]
+    holding = holding - taste[..., None] * data(expected.lags)
+
+    def at(firm: Any, quality: Floats) -> Any:
+        near, weights = stencil(
+            expected.lags, np.maximum(index[:, None] - quality, expected.lags[0] - 1)
+        )
+        cell = np.arange(index.size * n_segments).reshape(-1, n_segments, 1, 1)
+        places = (cell * n_owners + firm[:, None]) * n_lags + near[:, None]
+        weights = np.broadcast_to(weights[:, None], places.shape)
+        terms = (
+            holding.ravel()[data(places[..., k].ravel())] * data(weights[..., k].ravel())
+            for k in range(3)
+        )
+        return pt.add(*terms).reshape((-1, n_segments, data(firm.size)))
+
+    prices = data(products.price / model.price_unit) * p["price_factor"]
+    buying = at(products.firm, products.quality) - p["price"][:, None] * prices[:, None]
+    if market.residuals is not None:
+        buying += p["control"] * data(market.residuals)[:, None]
+    top = buying.max(2, keepdims=True)
+    best = top + pt.log(pt.exp(buying - top).sum(2, keepdims=True))
+    odds = best - at(owned.firm, owned.quality)
+    if model.adoption_only:
+        odds = pt.where(data(owned.firm) == n_owners - 1, odds, -700.0)
+    return odds, buying - best
+
+
+def _first_month(model: Processor, p: Values, owned: Owned) -> Any:
+    """(segment, owned). Owners' lags have a gamma shape, whose mean is about `initial_lag`."""
+    lags = owned.quality[0] - owned.quality[1 : 1 + OLD_QUALITIES]
+    spread = data(lags) * pt.exp(-2 * data(lags - lags[0]) / p["initial_lag"][:, None])
+    spread = p["initial_owners"][:, None] * spread / spread.sum(1, keepdims=True)
+    owners = (spread[:, None] * p["initial_firms"][:, None]).reshape((model.n_segments, -1))
+    shares = pt.concatenate([1 - p["initial_owners"][:, None], owners], axis=1)
+    return p["segment_share"][:, None] * shares @ data(np.eye(owned.becomes.min(), owned.firm.size))
+
+
+def _histories(homes: Households, odds: Any, log_shares: Any, mass: Any) -> Any:
+    """Each household's log-likelihood, with its segment summed out."""
+
+    def pick(array: Any, month: Any, item: Any) -> Any:
+        return array.transpose(0, 2, 1).reshape((-1, array.shape[1]))[
+            data(month) * array.shape[2] + data(item)
+        ]
+
+    keeps = pt.concatenate([pt.zeros_like(odds[:1]), pt.cumsum(-pt.softplus(odds), axis=0)])
+    logs = pick(keeps, homes.end, homes.owned) - pick(keeps, homes.begin, homes.owned)
+    buys, first = homes.buys >= 0, homes.is_first
+    purchase = pick(log_shares, homes.end[buys], homes.buys[buys])
+    purchase -= pt.softplus(-pick(odds, homes.end[buys], homes.owned[buys]))
+    joint = pt.log(pick(mass, homes.begin[first], homes.owned[first]))
+    joint = joint[data(homes.household)].inc(logs)[data(homes.household[buys])].inc(purchase)
+    top = joint.max(1)
+    return top + pt.log(pt.exp(joint - top[:, None]).sum(1))
+
+
+def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[str, Any]:
+    products, owned = market.products, market.owned
+    odds, log_shares = _choices(model, p, market, value)
+    buys, shares = pt.sigmoid(odds), pt.exp(log_shares)
+    cell = np.arange(products.axis.size * model.n_segments).reshape(-1, model.n_segments, 1)
+    places = data((cell * owned.firm.size + owned.becomes[:, None]).ravel())
+    arrive = pt.zeros_like(buys).ravel()[places].inc(shares.ravel()).reshape(buys.shape)
+    mass = ddc.move_mass(_first_month(model, p, owned), buys, arrive)
+    buyers = (mass[:-1] * buys).sum(2)
+    adopters = (mass[:-1, :, 0] * buys[:, :, 0]).sum(1) * data(market.size)
+    sales = (buyers[:, :, None] * shares).sum(1) * data(market.size)[:, None]
+
+    month, segment = {"period": products.axis}, {"segment": range(model.n_segments)}
+    product, item = {"product": products.labels}, {"owned": range(owned.firm.size)}
+    found: dict[str, Any] = {
+        "mass": (mass[:-1], month | segment | item),
+        "buy_probability": (buys, month | segment | item),
+        "product_share": (shares, month | segment | product),
+        "monthly_sales": (sales, month | product),
+        "owned_quality": (owned.quality, item),
+        "owned_firm": (owned.firm, item),
+        "becomes": (owned.becomes, month | product),
+        "growth": (model._expected.growth, {}),
+    }
+    for name, series in market.series.items():
+        if name == "households":
+            last = np.maximum.reduceat(
+                series.end - (series.buys < 0), np.flatnonzero(series.is_first)
+            )
+            found[name] = ddc.Histories(
+                _histories(series, odds, log_shares, mass), products.axis[last]
+            )
+            continue
+        at: dict[str, Any] = {"period": products.axis[series.month]}
+        if name == "sales":
+            total = data(series.window) @ sales
+            found[name] = ddc.Counts(total, series.observed, at | product, p["sales_noise"])
+        elif name == "replacement_share":
+            window = data(series.window)
+            share = 1 - (window @ adopters) / (window @ sales.sum(1))
+            found[name] = ddc.Shares(share, series.observed, at, p["replacement_noise"])
+        else:
+            held = mass[data(series.month + 1)].sum(1)  # surveys come at the end of their months
+            share, labels = 1 - held[:, 0, None], ["owners"]
+            if name == "ownership":
+                share = (data(series.members) * held[:, None]).sum(2) / share
+                labels = [f"bin {k + 1}" for k in range(series.members.shape[1])]
+            found[name] = ddc.Survey(
+                share, series.observed, {**at, "category": labels}, series.size
+            )
+    return found

@@ -1,0 +1,108 @@
+"""Step 3: purchases and upgrades at the observed inclusive values, and installed bases."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+import bayesddc as ddc
+
+from . import _inclusive
+from ._data import Market
+
+if TYPE_CHECKING:
+    from ._model import Server
+
+Values = Mapping[str, Any]
+data = ddc.as_data
+
+
+def utility(model: Server, p: Values, s: int, aggregate: Any) -> Any:
+    """Of a purchase (s = 0) or an upgrade (s = 1) in each format, on a new last axis."""
+    shift = p["upgrade_quality"] if s else 0
+    if "price_coefficient" in p:
+        change = p["price_coefficient"][s] * (p["price_factor"] - 1)
+        shift += pt.log(pt.exp(change[:, None] * data(model.price_points[s])).mean(1))
+    inclusive = _inclusive.mapped(model, p, s, aggregate) + shift
+    return p["constant"][s] + p["nesting"][s] * inclusive
+
+
+def _probabilities(model: Server, p: Values, market: Market, value: Any, path: Any) -> list[Any]:
+    """By sale, (period, region, format): of a non-owner's buying, and of an owner's upgrading."""
+    n_sales, n_periods, n_regions, n_formats = market.shape
+    offered = ~np.isnan(market.units)
+    grids = [model.states()[f"{sale}_value"] for sale in market.sales]
+    rows = _inclusive.law(p).rows(
+        grids, pt.specify_shape(path.reshape((-1, n_sales)), (None, n_sales))
+    )
+    future = p["beta"] * (rows @ value.reshape((n_formats + 1, -1)).T)
+    future = future.reshape((n_periods, n_regions, n_formats + 1))
+    waiting = future[..., 0, None]
+    owning = (
+        0
+        if model.specification == "stopping"
+        else (1 - p["q"]) * future[..., 1:] + p["q"] * waiting
+    )
+    odds = pt.exp(pt.minimum(utility(model, p, 0, path[..., 0]) + owning - waiting, 300)) * data(
+        offered[0]
+    )
+    found = [odds / (1 + odds.sum(2, keepdims=True))]
+    if n_sales > 1:
+        found.append(pt.sigmoid(utility(model, p, 1, path[..., 1])) * data(offered[1]))
+    return found
+
+
+def _expected_owners(p: Values, market: Market, opening: Any, buys: Any) -> Any:
+    """Non-owners and each format's owners as the model moves them, before each period's purchases.
+
+    A period has two steps: products break down, and then non-owners buy.
+    """
+    n_periods, n_regions, n_formats = market.shape[1:]
+    nothing, none = np.eye(1, n_formats + 1)[0], pt.zeros((n_periods, n_regions, 1))
+    total = buys.sum(2, keepdims=True)
+    bought = pt.concatenate([none, buys / pt.maximum(total, 1e-300)], axis=2)
+    steps = [
+        (none + p["q"] * (1 - nothing), total * nothing),
+        (none + nothing, bought),
+        (data(np.diff(market.size, axis=0, prepend=0))[..., None] * nothing, 0 * bought),
+    ]
+    leave, arrive, inflow = (
+        pt.stack(pair, axis=1).reshape((-1, n_regions, n_formats + 1)) for pair in steps
+    )
+    start = pt.concatenate([-opening.sum(1, keepdims=True), opening], axis=1)
+    return ddc.move_mass(start, leave, arrive, inflow)[1::2]
+
+
+def outcomes(model: Server, p: Values, market: Market, value: Any, usable: Any) -> dict[str, Any]:
+    path = _inclusive.observed_path(model, p, market)
+    cells: dict[str, Any] = {
+        "period": market.axis,
+        "region": market.regions,
+        "format": market.formats,
+    }
+    found: dict[str, Any] = {
+        f"{sale}_inclusive_value": (_inclusive.mapped(model, p, s, path[..., s]), cells)
+        for s, sale in enumerate(market.sales)
+    }
+    if not model.has_sales:
+        return found
+    probabilities = _probabilities(model, p, market, value, path)
+    opening = p["initial_base"][:, None] * data(market.opening_shares())
+    sold = data(np.nan_to_num(market.units[0]))
+    owners = (1 - p["q"]) * ddc.move_mass(opening, pt.zeros_like(sold) + p["q"], 0, sold)[:-1]
+    at_risk = [(data(market.size) - owners.sum(2))[..., None], owners]
+    moved = _expected_owners(p, market, opening, probabilities[0])
+    for s, sale in enumerate(market.sales):
+        observed = np.where(usable[s], market.units[s], np.nan)
+        found[f"{sale}_sales"] = ddc.Counts(
+            at_risk[s] * probabilities[s], observed, cells, p["noise"][s]
+        )
+        found[f"{sale}_probability"] = probabilities[s], cells
+    return found | {
+        "owners": (owners, cells),
+        "expected_owners": (moved[..., 1:], cells),
+        "expected_non_owners": (moved[..., 0], {"period": market.axis, "region": market.regions}),
+    }

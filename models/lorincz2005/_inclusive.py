@@ -1,0 +1,136 @@
+"""Step 2: a VAR of the aggregate inclusive values, and cubic maps from them to each format's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.linalg import helmert
+
+import bayesddc as ddc
+
+from ._data import Market
+
+if TYPE_CHECKING:
+    from ._model import Server
+
+Values = Mapping[str, Any]
+POWERS = ("constant", "linear", "quadratic", "cubic")
+
+
+def law(p: Values, shared: bool = False) -> ddc.Autoregression:
+    arguments = p["var_intercept"], p["var_slope"], p["var_scale"], p.get("var_spillover")
+    return ddc.Autoregression(*arguments, shared=shared)
+
+
+def _paths(shape: tuple[int, ...], spread: float, p: Values) -> Any:
+    return law(p).over_paths(shape, spread)
+
+
+def parameters(model: Server) -> dict[str, ddc.Parameter]:
+    prior, parameter, sales = ddc.Prior, ddc.Parameter, model._sales
+    each, own, reach = {"sale": sales}, np.eye(len(sales)), float(max(model._reach))
+    found = {
+        "var_intercept": parameter(
+            prior("Normal", mu=0, sigma=reach / 4), "real", each, "VAR intercept"
+        ),
+        "var_slope": parameter(
+            prior("Normal", mu=0.6 * own, sigma=0.3), "real", {**each, "lagged": sales}, "VAR slope"
+        ),
+        "var_scale": parameter(
+            prior("LogNormal", mu=round(np.log(reach / 4), 2), sigma=0.7),
+            "positive",
+            each,
+            "sd of a shock",
+        ),
+    }
+    if len(sales) > 1:
+        found["var_spillover"] = parameter(
+            prior("Normal", mu=0, sigma=1), description="slope of the upgrade shock on the other"
+        )
+    if len(model._formats) > 1:
+        coords = {**each, "contrast": range(1, len(model._formats)), "power": POWERS}
+        spread = np.round(reach * np.array([0.5, 0.5, 0.25, 0.25]), 3)
+        found["map"] = parameter(
+            prior("Normal", mu=0, sigma=spread), "real", coords, "contrasts between formats' cubics"
+        )
+        found["map_noise"] = parameter(
+            prior("Gamma", alpha=2, beta=round(10 / reach, 2)),
+            "positive",
+            each,
+            "sd of an inclusive value about its cubic",
+        )
+    if model.propagate:
+        coords = {"region": model._regions, "quarter": range(model.n_periods or 2), **each}
+        shape = tuple(map(len, coords.values()))
+        found["aggregate"] = parameter(
+            partial(_paths, shape, reach), "real", coords, "mean inclusive value"
+        )
+    return found
+
+
+def mapped(model: Server, p: Values, s: int, aggregate: Any) -> Any:
+    """Each format's inclusive value, on a new last axis. Past `reach` it moves one for one."""
+    aggregate = aggregate[..., None]
+    if len(model._formats) == 1:
+        return aggregate
+    a, b, c, d = (p["map"][s, :, k] @ helmert(len(model._formats)) for k in range(len(POWERS)))
+    x = (aggregate / model._reach[s]).clip(-1, 1)
+    return aggregate + a + x * (b + x * (c + x * d))
+
+
+def observed_path(model: Server, p: Values, market: Market) -> Any:
+    """(period, region, sale)"""
+    path = p["aggregate"] if model.propagate else ddc.as_data(market.aggregates())
+    return pt.specify_shape(path, (*market.shape[2:0:-1], market.shape[0])).transpose(1, 0, 2)
+
+
+def likelihood(model: Server, p: Values, market: Market) -> None:
+    """Step 1's estimates are normal about the maps, with their own covariance plus `map_noise`."""
+    import pymc as pm
+
+    n_sales, n_periods, n_regions, n_formats = market.shape
+    if not model.propagate:
+        path = market.aggregates()
+        law(p).observe("aggregates", *(x.reshape(-1, n_sales) for x in (path[:, :-1], path[:, 1:])))
+    if "map_noise" not in p and not model.propagate:
+        return
+    path, n = observed_path(model, p, market), n_periods * n_regions
+    for s, sale in enumerate(market.sales):
+        # Turned onto the axes of their covariance, a series' errors are independent.
+        turns, variances, used = (
+            np.zeros((n_formats, n, n)),
+            np.zeros((n_formats, n)),
+            np.zeros((n_formats, n), bool),
+        )
+        values = market.inclusive[s].reshape(n, n_formats).T
+        for g in np.flatnonzero(market.present[s]):
+            seen = ~np.isnan(values[g])
+            own, axes = np.linalg.eigh(market.errors[s, int(g)])
+            turns[g][: own.size, seen], used[g, : own.size] = axes.T, True
+            # Centring takes the error out of the level, which a constant absorbs in any case.
+            variances[g, : own.size] = np.maximum(own, own[1:2].sum()) * model.propagate
+        fitted = mapped(model, p, s, path[..., s].ravel()).T
+        mean = (
+            (ddc.as_data(turns) * fitted[:, None]).sum(2).ravel()[ddc.as_data(np.flatnonzero(used))]
+        )
+        noise = p["map_noise"][s] if "map_noise" in p else 1e-3 * model._reach[s]
+        observed = pm.Data(
+            f"inclusive_{sale}_data", np.einsum("gij,gj->gi", turns, np.nan_to_num(values))[used]
+        )
+        pm.Normal(
+            f"inclusive_{sale}",
+            mean,
+            pt.sqrt(ddc.as_data(variances[used]) + noise**2),
+            observed=observed,
+        )
+    if "price_coefficient" in p and model.propagate:
+        places = ddc.as_data([s * n_formats + g for s, g in market.logits])
+        estimates = pm.Data(
+            "price_estimates_data", [x.coefficients[0] for x in market.logits.values()]
+        )
+        se = ddc.as_data([x.covariance[0, 0] ** 0.5 for x in market.logits.values()])
+        pm.Normal("price_estimates", p["price_coefficient"].ravel()[places], se, observed=estimates)

@@ -1,0 +1,293 @@
+"""The server model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesddc as ddc
+
+from . import _data, _demand, _inclusive, _simulated
+from ._data import Market
+
+Values = Mapping[str, Any]
+SPECIFICATIONS = ("static", "stopping", "full")
+MARGIN = 1.6  # the grid's reach over the data's
+
+
+class Server(ddc.MarketModel):
+    """Lőrincz (2005): wait or buy a server of some format, and then keep it or upgrade it.
+
+    Parameters
+    ----------
+    specification
+        "full"; "stopping", where a purchase ends the problem; or "static", where beta is 0.
+    beta
+        The quarterly discount factor, or a prior to estimate it.
+    characteristics, instruments
+        Columns for step 1. By default, those whose names start with "instrument" are instruments,
+        and all other extra columns are characteristics. With no instruments, they are built.
+    propagate
+        Whether the inclusive values are uncertain. False takes step 1 as known, as `mle` does.
+    n_points
+        The grid points of each aggregate inclusive value.
+    sales, formats, regions, n_periods, reach, price_points, has_sales
+        The market's shape and scale. By default they come from the data.
+    """
+
+    beta: Any = 0.97
+    specification: str = "full"
+    characteristics: Any = None
+    instruments: Any = None
+    propagate: bool = True
+    n_points: int = 9
+    sales: Any = None
+    formats: Any = None
+    regions: Any = None
+    n_periods: Any = None
+    reach: Any = None
+    price_points: Any = None
+    has_sales: bool = True
+
+    unit_name: ClassVar[str] = "customer"
+    period_name: ClassVar[str] = "quarter"
+    periods_per_year: ClassVar[int | None] = 4
+
+    def check_settings(self) -> None:
+        if self.specification not in SPECIFICATIONS:
+            raise ddc.ModelError(
+                f"Unknown specification {self.specification!r}. Use static, stopping or full."
+            )
+        if not isinstance(self.n_points, int) or self.n_points < 3:
+            raise ddc.ModelError(
+                f"n_points must be a whole number from 3 up, not {self.n_points!r}."
+            )
+        for name in ("characteristics", "instruments", "formats", "regions"):
+            if not isinstance(value := getattr(self, name), tuple | None):
+                raise ddc.ModelError(f"{name} must be a list of names, not {value!r}.")
+        if self.specification == "static":
+            object.__setattr__(self, "beta", 0.0)
+        elif self.beta == 0:
+            raise ddc.ModelError('With beta=0, use specification="static". Otherwise give a beta.')
+
+    def specifications(self) -> dict[str, Self]:
+        """The three columns of the paper's Table 5."""
+        return {
+            name: self.replace(specification=name, beta=self.beta or 0.97)
+            for name in SPECIFICATIONS
+        }
+
+    @property
+    def _sales(self) -> tuple[str, ...]:
+        return self.sales or _data.SALES
+
+    @property
+    def _formats(self) -> tuple[str, ...]:
+        return self.formats or ("one", "another")
+
+    @property
+    def _regions(self) -> tuple[str, ...]:
+        return self.regions or ("all",)
+
+    @property
+    def _reach(self) -> tuple[float, ...]:
+        return self.reach or (1.0,) * len(self._sales)
+
+    def states(self) -> Values:
+        grid = np.linspace(-MARGIN, MARGIN, self.n_points)
+        values = {
+            f"{sale}_value": reach * grid
+            for sale, reach in zip(self._sales, self._reach, strict=True)
+        }
+        return {"owns": np.arange(len(self._formats) + 1), **values}  # 0 is nothing
+
+    def actions(self, s: Values) -> dict[str, ddc.Action]:
+        actions, stops = {"wait": ddc.Action()}, self.specification == "stopping"
+        for g, name in enumerate(self._formats):
+            actions[f"buy {name}"] = ddc.Action({"owns": g + 1}, stops, s["owns"] == 0)
+        if len(self._sales) > 1:
+            actions["upgrade"] = ddc.Action(available=s["owns"] > 0)
+        return actions
+
+    def parameters(self) -> dict[str, ddc.Parameter]:
+        prior, parameter = ddc.Prior, ddc.Parameter
+        sale, each = {"sale": self._sales}, {"format": self._formats}
+        nesting, constant = prior("Beta", alpha=1.5, beta=1.5), prior("Normal", mu=-4, sigma=5)
+        found = {
+            "nesting": parameter(
+                nesting if self.has_sales else 1, "unit", sale | each, "1 - sigma"
+            ),
+            "constant": parameter(
+                constant if self.has_sales else 0,
+                "real",
+                sale | each,
+                "utility at the usual inclusive value",
+            ),
+            "noise": parameter(
+                prior("LogNormal", mu=-2.3, sigma=1) if self.has_sales else 1,
+                "positive",
+                sale,
+                "noise in sales",
+            ),
+            "q": parameter(0.0175, "unit", {}, "probability of a breakdown"),
+            "initial_base": parameter(
+                600_000, "positive", {"region": self._regions}, "owners before the data"
+            ),
+            "upgrade_quality": parameter(
+                0, "real", each, "added to upgrades' inclusive value, for policies"
+            ),
+        }
+        if self.price_points and self.propagate:
+            scale = float(f"{20 / np.mean(self.price_points):.2g}")
+            found["price_coefficient"] = parameter(
+                prior("Normal", mu=0, sigma=scale), "real", sale | each, "from step 1"
+            )
+            found["price_factor"] = parameter(
+                1, "positive", each, "a factor on prices, for policies"
+            )
+        return found | _inclusive.parameters(self)
+
+    def payoffs(self, p: Values, s: Values) -> Values:
+        buying = _demand.utility(self, p, 0, s["new_value"])
+        payoffs = {
+            "wait": 0,
+            **{f"buy {name}": buying[..., g] for g, name in enumerate(self._formats)},
+        }
+        if len(self._sales) > 1:
+            owned = np.eye(len(self._formats) + 1)[:, 1:].reshape(-1, 1, 1, len(self._formats))
+            payoffs["upgrade"] = (_demand.utility(self, p, 1, s["upgrade_value"]) * owned).sum(-1)
+        return payoffs
+
+    def transitions(self, p: Values) -> Mapping[Any, Any]:
+        stays = np.eye(len(self._formats) + 1)
+        values = tuple(f"{sale}_value" for sale in self._sales)
+        return {
+            "owns": (1 - p["q"]) * stays + p["q"] * stays[0],
+            values: _inclusive.law(p, shared=True),
+        }
+
+    def settings_from_data(self, table: ddc.Table) -> Values:
+        market = Market(self, table)
+        if not (reach := 1.1 * abs(market.aggregates()).max((0, 1))).all():
+            raise ddc.DataError("The inclusive values never change, so they have no VAR.")
+        found = {
+            "sales": market.sales,
+            "formats": market.formats,
+            "regions": market.regions,
+            "n_periods": market.axis.size,
+            "reach": self.reach or [float(f"{x:.2g}") for x in reach],
+            "has_sales": not np.isnan(market.units).all(),
+        }
+        if market.by_product:
+            found["characteristics"], found["instruments"] = _data.columns(self, table)
+            found["price_points"] = self.price_points or market.prices
+        return found
+
+    def settings_for_mle(self) -> Values:
+        return {"propagate": False}
+
+    def prepare(self, table: ddc.Table) -> tuple[Market, Any]:
+        market = Market(self, table)
+        if not self.has_sales:
+            return market, None
+        given = {
+            name: self.priors.get(name, self.parameters()[name].prior)
+            for name in ("q", "initial_base")
+        }
+        if any(isinstance(value, ddc.Prior) for value in given.values()):
+            given = self.prior_centre()
+        return market, market.check_bases(given["q"], given["initial_base"])
+
+    def describe(self, prepared: tuple[Market, Any]) -> Mapping[str, str]:
+        market = prepared[0]
+        lines = {"regions": ", ".join(market.regions)}
+        if market.by_product:
+            lines["characteristics"] = ", ".join(self.characteristics) or "none"
+            lines["instruments"] = (
+                ", ".join(self.instruments) or "built from the firms' other products"
+            )
+        for s, g in market.errors:
+            line = f"{np.isfinite(market.inclusive[s, ..., g]).sum()} inclusive values"
+            if self.has_sales:
+                line += f", {np.nansum(market.units[s, ..., g]):,.0f} units"
+            if logit := market.logits.get((s, g)):
+                line += (
+                    f", price coefficient {logit.coefficients[0]:.3g}, F {logit.first_stage_f:.1f}"
+                )
+            lines[f"{market.formats[g]}, {market.sales[s]}"] = line
+        return lines
+
+    def likelihood(self, p: Values, prepared: tuple[Market, Any]) -> None:
+        _inclusive.likelihood(self, p, prepared[0])
+
+    def outcomes(self, p: Values, prepared: tuple[Market, Any], value: Any) -> Values:
+        return _demand.outcomes(self, p, prepared[0], value, prepared[1])
+
+    def tabulate(self, predicted: xr.Dataset) -> Mapping[str, xr.DataArray]:
+        if not self.has_sales:
+            return {str(name): array.mean("region") for name, array in predicted.items()}
+        owners, others = predicted["expected_owners"], predicted["expected_non_owners"]
+        sold = (predicted["new_probability"] * others).sum("region")
+        found = {
+            "share_of_new_sales": sold / sold.sum("format"),
+            "purchase_rate": sold.sum("format") / others.sum("region"),
+            "installed_base": owners.sum("region") + sold,
+        }
+        if "upgrade_probability" in predicted:
+            found["upgrade_rate"] = (predicted["upgrade_probability"] * owners).sum(
+                "region"
+            ) / owners.sum("region")
+        return found
+
+    def sampler_defaults(self) -> Values:
+        return {"draws": 750, "tune": 400, "target_accept": 0.9}
+
+    def results(self, fit: ddc.MarketFit, draws: int) -> Values:
+        outcomes, found = fit.outcomes(draws=draws // 2), {}
+        if self.has_sales:
+            sales = fit.posterior_predictive(draws=draws).bands("new_sales")
+            assert sales.observed is not None
+            shares = (x.rename("share") / x.sum("format") for x in (sales.draws, sales.observed))
+            found["Shares of new sales, predicted and observed"] = ddc.Bands(*shares)
+        for name, array in outcomes.drop_vars("share_of_new_sales", errors="ignore").items():
+            found[str(name).replace("_", " ").capitalize()] = ddc.Bands(array)
+        if not self.has_sales:
+            return found
+        first, name = np.eye(len(self._formats))[0], self._formats[0]
+        scenarios: dict[str, Any] = {"twice the breakdowns": {"q": lambda q: min(2 * q, 1)}}
+        if self.price_points and self.propagate:
+            scenarios[f"{name} 10% cheaper"] = {"price_factor": 1 - 0.1 * first}
+        if len(self._sales) > 1:
+            scenarios[f"better {name} upgrades"] = {"upgrade_quality": first}
+        return {**found, "Policies": fit.compare_policies(scenarios, draws=draws // 4)}
+
+    def feeds_back(self) -> bool:
+        return True
+
+    def design(
+        self, params: Values, n_units: int | None, n_periods: int | None, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        return _simulated.design(self, params, n_units or 14, n_periods, rng)
+
+    def record(
+        self,
+        data: pd.DataFrame,
+        prepared: tuple[Market, Any],
+        drawn: xr.Dataset,
+        rng: np.random.Generator,
+    ) -> pd.DataFrame:
+        return _simulated.record(data, prepared[0], drawn)
+
+    @classmethod
+    def example(cls, random_seed: int | None = None, specification: str = "full") -> ddc.Example:
+        """Five simulated formats in three regions over 21 quarters. Linux enters late."""
+        rng = np.random.default_rng(random_seed)
+        model = cls(specification=specification, **_simulated.SETTINGS)
+        truth = _simulated.truth(model, rng)
+        return ddc.Example(
+            model, model.simulate(truth, random_seed=int(rng.integers(2**31))), truth
+        )
