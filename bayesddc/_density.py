@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from bayesddc._graphs import held, interpret, joined, over_rows, structure, without_c
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
-from bayesddc._optimise import climb, curvature, inverse_root
+from bayesddc._optimise import Objective, climb, curvature, inverse_root
 from bayesddc._prior_model import UNSORTED, apart
 
 # NUTS needs the Bellman residual to 1e-7. An error in the gradient slows it but cannot bias it.
@@ -36,6 +37,15 @@ def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
     with without_c(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
         return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+
+
+def _guarded(function: Callable[..., Any], x: Floats, *data: Any) -> tuple[float, Floats]:
+    """An interpreted graph raises at invalid arguments, where a compiled one gives -inf."""
+    try:
+        logp, gradient = function(np.array(x), *data)[:2]
+    except pm.logprob.utils.ParameterValueError:
+        return -np.inf, np.zeros(x.size)
+    return float(logp), np.array(gradient)
 
 
 class Density:
@@ -91,26 +101,15 @@ class Density:
         self.data = [np.array(variable.get_value(), order="C") for variable in self._held]
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        try:
-            logp, gradient, _ = self.function(np.array(x), *self.data)
-        except pm.logprob.utils.ParameterValueError:
-            return -np.inf, np.zeros(self.size)
-        return float(logp), np.array(gradient)
+        return _guarded(self.function, x, *self.data)
 
     def _evaluator(self, outputs: list[Any]) -> Callable[..., list[Any]]:
         return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
 
     def without_gradient(self) -> Callable[[Floats], float]:
         """The log density alone, interpreted. It suits a model whose solve outweighs all else."""
-        function = self._evaluator(graph_replace([self._logp], self._starts()))
-
-        def logp(x: Floats) -> float:
-            try:
-                return float(function(x)[0])
-            except pm.logprob.utils.ParameterValueError:
-                return -np.inf
-
-        return logp
+        function = self._evaluator([*graph_replace([self._logp], self._starts()), self._x + 0])
+        return lambda x: _guarded(function, x)[0]
 
     def centre(self) -> Floats:
         """The centre of the priors."""
@@ -159,9 +158,28 @@ class Density:
                 plan.set_value(at.with_digits(plan.get_value(), *SAMPLING_DIGITS))
         self._bind()
 
+    @property
+    def iterates(self) -> bool:
+        """Whether a solve can take long at absurd values."""
+        return any(
+            not isinstance(node.op, Solve) or at.iterates(node.inputs[0].get_value())
+            for node in self._slopes
+        )
+
+    def without_solves(self) -> tuple[Objective, Any]:
+        """The priors with the likelihoods that need no solve, and the coordinates those inform."""
+        model = self.model
+        parts = model.logp(model.observed_RVs, sum=False)
+        parts = [part.sum() for part in parts if not iterative_nodes([part])]
+        used = set(ancestors(parts))
+        informed = np.concatenate([np.full(v.type.shape, v in used).ravel() for v in self._parts])
+        logp = sum(parts, model.logp(model.free_RVs))
+        function = self._evaluator([logp, joined(pytensor.grad(logp, model.value_vars))])
+        return partial(_guarded, function), informed
+
     def laplace(self, start: Floats) -> tuple[Floats, Floats]:
         """The mode, and a square root of the covariance of the normal approximation there."""
-        mode = climb(self, start, 1e-3)
+        mode = climb(self, start, 1e-4)
         self.warm_start(mode)
         hessian = curvature(self, mode)
         return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(

@@ -8,6 +8,7 @@ priors' spread, so an eigenvalue is the data's information over the prior's.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from bayesddc._errors import EstimationError, ModelError
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood import likelihoods
 from bayesddc._mle import IMPOSSIBLE
-from bayesddc._optimise import climb
+from bayesddc._optimise import approach, climb
 from bayesddc._prior_model import central_values, draw_priors
 
 NOT_IDENTIFIED, WEAK = "not identified", "weak: the prior says more"
@@ -75,7 +76,7 @@ def _sparsest(vectors: Floats) -> Floats:
 
 
 def identify(observations: Any) -> Identification:
-    model, joint = observations.model, likelihoods(observations)[2]
+    model, (first, _, joint) = observations.model, likelihoods(observations)
     parameters, values = model._parameters, central_values(model._parameters)
     hierarchical = any(p.is_latent for p in parameters.values())
     free = {
@@ -86,10 +87,10 @@ def identify(observations: Any) -> Identification:
     if not free:
         raise ModelError("Every parameter is fixed, so there is nothing to identify.")
     coordinates = Coordinates(free, values)
-    spread, likelihood = _spread(model, coordinates), joint.along(coordinates, values)
+    spread, centre = _spread(model, coordinates), values
 
-    def posterior(z: Floats) -> tuple[float, Floats]:
-        total, gradient = likelihood(coordinates.origin + spread * z)
+    def posterior(z: Floats, part: Any = joint) -> tuple[float, Floats]:
+        total, gradient = part.along(coordinates, centre)(coordinates.origin + spread * z)
         return total - float(z @ z) / 2, gradient * spread - z
 
     # Away from round numbers: at zero, a product of two coefficients hides both.
@@ -97,7 +98,11 @@ def identify(observations: Any) -> Identification:
     if not np.isfinite(posterior(jitter)[0]):
         raise EstimationError(IMPOSSIBLE)
     with threadpool_limits(1):
-        mode = climb(posterior, jitter, 1e-2) + jitter
+        informed = np.array([name.split("[")[0] in first.names for name in coordinates.names])
+        without_choices = partial(posterior, part=first)
+        mode = (
+            climb(posterior, approach(without_choices, posterior, jitter, informed), 1e-3) + jitter
+        )
         values = {**values, **coordinates.values(coordinates.origin + spread * mode)}
         information = joint.information(coordinates, values) * np.outer(spread, spread)
     strengths, vectors = np.linalg.eigh(information)

@@ -26,6 +26,8 @@ from bayesddc._table import Table
 if TYPE_CHECKING:
     from bayesddc._fit import Fit
 
+SETTLING_PASSES = 6
+
 
 class MarketModel(Model):
     """A model of many consumers, estimated from their totals.
@@ -84,7 +86,7 @@ class MarketModel(Model):
         raise ModelError(f"{type(self).__name__} must define record() to be simulated.")
 
     def feeds_back(self) -> bool:
-        """Whether predictions use earlier figures, so that `simulate` must go period by period."""
+        """Whether predictions use other figures, so that `simulate` must go period by period."""
         return False
 
     def mends(self) -> Mapping[str, Mend]:
@@ -111,9 +113,14 @@ class MarketModel(Model):
         data = model.design(params, n, t, rng) if like is None else like
         observations = model._observe(data)
         model, values, table = observations.model, observations.complete(params), observations.panel
-        for period in table.period_axis(np.unique(table.period)) if model.feeds_back() else [None]:
+        passes: list[Any] = [None]
+        if model.feeds_back():
+            # Period by period, and then all at once until a figure that looks ahead has settled.
+            passes = [*table.period_axis(np.unique(table.period)), *passes * SETTLING_PASSES]
+        seed = rng.integers(2**63)
+        for period in passes:
             observations = observations if data is table._data else observations.of(data)
-            drawn = observations.draw(values, rng, period)
+            drawn = observations.draw(values, np.random.default_rng(seed), period)
             data = model.record(data, observations.market, drawn, rng)
         data.attrs["simulated"] = True
         return data

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from scipy.special import expit, logit
+from scipy.stats import nbinom
 
 from bayesddc._counts import observe_counts, observe_histories, safe_log
 from bayesddc._graphs import as_data, as_floats
@@ -62,8 +63,9 @@ class Counts(Measurement):
         pm.NegativeBinomial(name, mu=predicted, alpha=as_floats(self.noise) ** -2, observed=data)
 
     def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
-        means = rng.gamma(noise**-2, np.maximum(predicted, 0) * noise**2)
-        return rng.poisson(means).astype(np.float64)
+        # By inversion, so that the same random numbers and a nearby mean give a nearby count.
+        chance = 1 / (1 + np.maximum(predicted, 0) * noise**2)
+        return nbinom.ppf(rng.random(predicted.shape), noise**-2, chance)
 
 
 @dataclass(frozen=True)

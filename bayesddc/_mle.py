@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from bayesddc._model import Model
 
 TRANSITIONS = ("joint", "two-step")
-_FLAT_LOGIT = 9
 _AT_BOUNDARY = 1e-7  # a probability this near to 0 or 1 has no standard error
 
 
@@ -94,12 +93,7 @@ class _Estimator:
         if not coordinates.origin.size:
             return values
         objective = likelihood.along(coordinates, values)
-        z = climb(objective, coordinates.origin, 1e-4)
-        # A long step can strand a probability where its logit is flat, short of the maximum.
-        stranded = coordinates.bounded & (abs(z) > _FLAT_LOGIT)
-        if stranded.any():
-            again = climb(objective, np.where(stranded, 3 * np.sign(z), z), 1e-4)
-            z = max(z, again, key=lambda point: objective(point)[0])
+        z = climb(objective, coordinates.origin, 1e-7)
         values = {**values, **coordinates.values(z)}
         coordinates = self.coordinates(likelihood, names, values)
         z, promised = polish(likelihood.along(coordinates, values), coordinates.origin)

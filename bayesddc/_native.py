@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from bayesddc._chart import Chart
 from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints, call_compiled
 
 N_STATUSES = 64
@@ -29,34 +30,50 @@ _DOUBLES = types.CPointer(types.float64)
 _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
 _EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
 
-# table: the graph, the failure counts, the mode, the root, then each array's address and shape.
+# table: the graph, the failure counts, the `Chart`, then each array's address and shape.
 # A positive result tells nutpie to reject the point and carry on.
 _SOURCE = """
-def logp(size, z, gradient, result, table):
-    n = np.int64(size)
-    mode = carray(pointer(table[2]), n, np.float64)
-    root = carray(pointer(table[3]), (n, n), np.float64)
-    x = np.empty(n)
+def logp(size, u, gradient, result, table):
+    n, loose = np.int64(size), table[5]
+    centre = carray(pointer(table[2]), n, np.float64)
+    columns = carray(pointer(table[3]), (n, n), np.float64)
+    bends = carray(pointer(table[4]), (loose * (loose + 1) // 2, n), np.float64)
+    z, x = np.empty(n), np.empty(n)
     for i in range(n):
-        total = mode[i]
-        for j in range(n):
-            total += root[i, j] * z[j]
-        x[i] = total
+        z[i], x[i] = u[i], centre[i]
+    pair = 0
+    for j in range(loose):
+        for k in range(j, loose):
+            product = u[j] * u[k]
+            for i in range(n):
+                z[i] += product * bends[pair, i]
+            pair += 1
+    for j in range(n):
+        for i in range(n):
+            x[i] += columns[j, i] * z[j]
     value, on_x, status = graph(table[0], ((x, {arrays}),))
     if status.item():
         count(table[1] + 8 * min(status.item(), {last}))
     result[0] = value.item()
     for j in range(n):
-        gradient[j] = 0.0
-    for i in range(n):
-        for j in range(n):
-            gradient[j] += on_x[i] * root[i, j]
+        total = 0.0
+        for i in range(n):
+            total += columns[j, i] * on_x[i]
+        z[j] = gradient[j] = total
+    pair = 0
+    for j in range(loose):
+        for k in range(j, loose):
+            total = 0.0
+            for i in range(n):
+                total += bends[pair, i] * z[i]
+            gradient[j] += total * u[k]
+            gradient[k] += total * u[j]
+            pair += 1
     finite = abs(result[0]) < np.inf
     for j in range(n):
         finite &= abs(gradient[j]) < np.inf
     return 0 if finite else 4
 """
-
 _EXPAND_SOURCE = """
 def expand(size, n_out, z, out, table):
     for i in range(size):
@@ -108,28 +125,28 @@ def _callback(source: str, name: str, signature: Any, key: str = "", **names: An
 def for_nutpie(
     graph: Any,
     arrays: Sequence[Any],
-    mode: Floats,
-    root: Floats,
+    chart: Chart,
     initial_point: Callable[[int], Floats],
 ) -> tuple[Any, Ints]:
-    """A nutpie model of z, where x = mode + root z, and its count of failed solves by status.
+    """A nutpie model in the chart's coordinates, and its count of failed solves by status.
 
     `graph(*(x, *arrays))` is a Numba function, already called once, that gives the log density, its
     gradient and a status.
     """
     (compiled,) = graph.overloads.values()
     failures = np.zeros(N_STATUSES, np.int64)
-    held = [failures, *(np.array(array, order="C") for array in (mode, root, *arrays))]
+    numbers = (chart.centre, chart.root.T, chart.bends, *arrays)
+    held = [failures, *(np.array(array, order="C") for array in numbers)]
     table = [compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)]
-    table += [array.ctypes.data for array in held[:3]]
+    table += [*(array.ctypes.data for array in held[:4]), chart.loose]
     views = ""
-    for array in held[3:]:
+    for array in held[4:]:
         shape = "".join(f"table[{len(table) + 1 + axis}], " for axis in range(array.ndim))
         views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
         table += [array.ctypes.data, *array.shape]
     names = {"carray": numba.carray, "pointer": _pointer, "count": _count}
     source = _SOURCE.format(arrays=views, last=N_STATUSES - 1)
-    signature, n = compiled.signature, mode.size
+    signature, n = compiled.signature, chart.centre.size
     fields = {
         "compiled_logp_func": _callback(
             source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from bayesddc._kernels.jit import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 
-_MAX_NEWTON_STEPS = 60
+_MAX_NEWTON_STEPS, _MAX_BFGS_STEPS = 60, 2000
+_MAX_STEP, _PATIENCE = 0.5, 8
 
 
 def curvature(objective: Objective, z: Floats, step: float = 1e-5) -> Floats:
@@ -29,17 +30,69 @@ def inverse_root(matrix: Floats, floor: float = 1e-10) -> Floats:
     return vectors / np.sqrt(np.maximum(abs(eigenvalues), floor)) / scale[:, None]
 
 
-def climb(objective: Objective, z: Floats, tolerance: float) -> Floats:
-    """BFGS from a point where the objective is finite."""
+def _evaluated(objective: Objective, z: Floats) -> tuple[float, Floats]:
+    value, gradient = objective(z)
+    return (value if np.isfinite(gradient).all() else -np.inf), gradient
 
-    def negative(z: Floats) -> tuple[float, Floats]:
-        value, gradient = objective(z)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return 1e300, np.zeros(z.size)
-        return -value, -gradient
 
+def climb(objective: Objective, z: Floats, tolerance: float, whitened: bool = False) -> Floats:
+    """BFGS from a point where the objective is finite, until a step promises under `tolerance`.
+
+    Steps are short. A long one can reach values at which a solve takes minutes to fail, or strand a
+    probability where its logit is flat. Unless z is `whitened`, the curvature is measured afresh
+    from time to time, since it changes greatly between a prior's centre and the mode.
+    """
+    value, gradient = objective(z)
+    inverse, age, reach = np.eye(z.size), 0, np.inf if whitened else _MAX_STEP
+    history = [value]
     with np.errstate(all="ignore"):
-        return minimize(negative, z, jac=True, method="BFGS", options={"gtol": tolerance}).x
+        for _ in range(_MAX_BFGS_STEPS):
+            if not age and not whitened:
+                rows = [(gradient - objective(z + h)[1]) / 1e-5 for h in 1e-5 * np.eye(z.size)]
+                hessian = np.nan_to_num(np.add(rows, np.transpose(rows)) / 2, posinf=0, neginf=0)
+                root = inverse_root(hessian + 1e-9 * np.eye(z.size))
+                inverse = root @ root.T
+            step = inverse @ gradient
+            settled = not gradient @ step > tolerance
+            step /= max(1, (abs(step) / (1 + abs(z) / 2)).max() / reach)
+            for _ in range(0 if settled else 25):
+                trial, trial_gradient = _evaluated(objective, z + step)
+                if trial >= value + 1e-4 * gradient @ step:
+                    break
+                step /= 3
+            else:
+                if not age or whitened:
+                    break
+                age = 0
+                continue
+            history.append(trial)
+            if len(history) > _PATIENCE and trial - history[-_PATIENCE] < tolerance:
+                break  # at a kink
+            change = gradient - trial_gradient
+            if step @ change > 0:
+                turn = np.eye(z.size) - np.outer(step, change) / (step @ change)
+                inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+            z, value, gradient, age = z + step, trial, trial_gradient, (age + 1) % (20 + z.size)
+    return z
+
+
+def approach(first: Objective, whole: Objective, z: Floats, informed: Any) -> Floats:
+    """A start for `whole`: climb `first` in the `informed` coordinates, then `whole` in the rest.
+
+    Far from the mode, the choices would otherwise drag the transitions to absurd values.
+    """
+    z = z.copy()
+    for objective, moving in [(first, informed), (whole, ~informed)]:
+
+        def part(own: Floats, objective: Any = objective, moving: Any = moving) -> Any:
+            point = z.copy()
+            point[moving] = own
+            value, gradient = objective(point)
+            return value, gradient[moving]
+
+        if moving.any():
+            z[moving] = climb(part, z[moving], 1e-2)
+    return z
 
 
 def polish(objective: Objective, z: Floats) -> tuple[Floats, float]:

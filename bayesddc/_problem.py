@@ -28,7 +28,7 @@ TERMINAL, UNAVAILABLE = -1, -2
 METHODS = ("auto", *SOLVERS)
 
 # A few exogenous states are cheaper inside the sparse LU than under GMRES.
-MAX_FOLDED_STATES, MAX_FOLDED_ENTRIES = 16, 250_000
+MAX_FOLDED_STATES, MAX_FOLDED_ENTRIES = 6, 250_000
 # A large exogenous factor with few entries is cheaper as part of the sparse factor.
 MAX_DENSE_FACTOR, MIN_DENSITY = 256, 0.05
 DENSE_SOLVER_DENSITY = 0.75

@@ -13,10 +13,12 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesddc import _compat
+from bayesddc._chart import Chart
 from bayesddc._density import Density
 from bayesddc._errors import EstimationError, ModelError, require_count
 from bayesddc._kernels.jit import Floats
 from bayesddc._native import for_nutpie, kept_draws
+from bayesddc._start import starting_point
 
 START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
 _STATS = {
@@ -50,13 +52,13 @@ class Sampler:
             raise ModelError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
 
 
-def _initial_point(density: Density, mode: Floats, root: Floats, seed: int) -> Floats:
+def _initial_point(density: Density, chart: Chart, seed: int) -> Floats:
     # A wild start can strand a chain, so it is drawn in until the density is plausible.
-    z = np.random.default_rng(seed).normal(0, START_SPREAD, mode.size)
-    floor = density(mode)[0] - 10 - START_SPREAD**2 * mode.size
-    while not density(mode + root @ z)[0] >= floor:
-        z /= 2
-    return z
+    u = np.random.default_rng(seed).normal(0, START_SPREAD, chart.centre.size)
+    floor = density(chart.centre)[0] - 10 - START_SPREAD**2 * u.size
+    while not density(chart.to_x(u))[0] >= floor:
+        u /= 2
+    return u
 
 
 def sample(
@@ -66,10 +68,11 @@ def sample(
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
-        mode, root = density.laplace(start)
+        mode, root = density.laplace(starting_point(density, start))
         density.speed_up(mode, root)
-        start_at = partial(_initial_point, density, mode, root)
-        whitened, failures = for_nutpie(density.function, density.data, mode, root, start_at)
+        chart = Chart.linear(mode, root).bent(density)
+        start_at = partial(_initial_point, density, chart)
+        whitened, failures = for_nutpie(density.function, density.data, chart, start_at)
         try:
             trace = nutpie.sample(
                 whitened,
@@ -88,7 +91,7 @@ def sample(
     z, found = kept_draws(trace, list(_STATS))
     if not z.size:  # interrupted while tuning
         raise KeyboardInterrupt
-    posterior = density.constrained(mode + z @ root.T)
+    posterior = density.constrained(chart.to_x(z))
     stats = xr.Dataset(
         {new: (("chain", "draw"), found[old]) for old, new in _STATS.items()},
         {dim: posterior[dim] for dim in ("chain", "draw")},

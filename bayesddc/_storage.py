@@ -106,8 +106,13 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
         attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header, default=_plain)}
     )
     tree = xr.DataTree.from_dict({"/": root, **fit._groups, "data": data})
+    # The checksums make a damaged number an error, and not a wrong result.
+    encoding = {
+        node.path: {name: {"zlib": True, "fletcher32": True} for name in node.data_vars}
+        for node in tree.children.values()
+    }
     with writing(path, overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
     return path
 
 

@@ -1,8 +1,8 @@
 """Carrying draws from one posterior to a similar one, with importance weights.
 
 Plain importance sampling fails once two posteriors are a standard deviation apart in many
-directions. So the draws first go through the linear map that takes the one's normal approximation
-to the other's, and the weights correct only what is left.
+directions. So the draws first go through the map that takes the one's `Chart` to the other's,
+and the weights correct only what is left.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
 from bayesddc import _compat
+from bayesddc._chart import Chart
 from bayesddc._density import Density
 from bayesddc._diagnostics import problems
 from bayesddc._errors import EstimationError, FitWarning, ModelError, require_count
@@ -42,7 +43,7 @@ class Carried:
 
 
 class Source:
-    """Draws from a density, in the coordinates that make its normal approximation standard."""
+    """Draws from a density, in the coordinates of its `Chart`."""
 
     def __init__(self, density: Density, posterior: xr.Dataset) -> None:
         x = density.unconstrained(posterior)
@@ -50,8 +51,9 @@ class Source:
             density.warm_start(x.mean(0))
             self.mode, self.root = density.laplace(x.mean(0))
             density.speed_up(self.mode, self.root)
+            self.chart = Chart.linear(self.mode, self.root).bent(density)
             self.logp = np.array([density(row)[0] for row in x])
-        self.z = np.linalg.solve(self.root, (x - self.mode).T).T
+        self.u = self.chart.to_u(x)
 
     def carry(self, target: Density, gradient_is_cheap: bool = True) -> Carried:
         def whitened(z: Floats) -> tuple[float, Floats]:
@@ -60,21 +62,23 @@ class Source:
 
         with threadpool_limits(1):
             target.warm_start(self.mode)
-            shift = climb(whitened, np.zeros(self.mode.size), 1e-2)
+            shift = climb(whitened, np.zeros(self.mode.size), 1e-3, whitened=True)
             mode = self.mode + self.root @ shift
             target.warm_start(mode)
-            hessian = curvature(whitened, shift, 1e-2)
+            hessian = curvature(whitened, shift, 1e-3)
             if not np.isfinite(hessian).all():
                 raise EstimationError(
                     "The model cannot be solved near these draws. Fit it directly."
                 )
-            # Of all square roots, the symmetric one moves the draws least.
-            left, stretch, _ = np.linalg.svd(inverse_root(hessian, 1e-6))
-            root = self.root @ (left * stretch) @ left.T
-            target.speed_up(mode, root)
-            draws = mode + self.z @ root.T
+            # A triangular root keeps the loose directions first.
+            root = inverse_root(hessian, 1e-6)
+            chart = Chart.linear(mode, self.root @ np.linalg.cholesky(root @ root.T))
+            target.speed_up(mode, chart.root)
+            chart = chart.bent(target, always=True) if self.chart.loose else chart
+            draws = chart.to_x(self.u)
             logp = (lambda x: target(x)[0]) if gradient_is_cheap else target.without_gradient()
-            logs = np.array([logp(row) for row in draws]) - self.logp + np.log(stretch).sum()
+            volume = np.linalg.slogdet(chart.root)[1] - np.linalg.slogdet(self.chart.root)[1]
+            logs = np.array([logp(row) for row in draws]) - self.logp + volume
         logs = np.where(np.isnan(logs), -np.inf, logs)
         if np.ptp(logs) < 1e-4:  # no tail to fit
             return Carried(draws, np.full(logs.size, 1 / logs.size), 0.0, float(logs.mean()))

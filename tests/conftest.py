@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+import reference
+import xarray as xr
 
 from bayesddc_models import BusEngine
 from bayesddc_models.rust1987 import read_madison
@@ -39,3 +42,31 @@ def bus():
 @pytest.fixture(scope="session")
 def bus_fit(bus):
     return bus.model.fit(bus.data, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def check_gradient():
+    """Compares the log posterior's gradient with finite differences, in random directions."""
+    from bayesddc._density import Density
+
+    def check(model, data, at=None):
+        density, rng = Density(model.build(data), compiled=False), np.random.default_rng(0)
+        x = density.centre()
+        if at is not None:
+            values = {**model._observe(data).model.prior_centre(), **at}
+            draws = {
+                n: (["c", "d", *(f"{n}{k}" for k in range(np.ndim(v)))], [[v]])
+                for n, v in values.items()
+            }
+            x = density.unconstrained(xr.Dataset(draws))[0]
+        x = x + rng.normal(0, 1e-3, x.size)
+        gradient = density(x)[1]
+        for _ in range(3):
+            # Scaled so that small elements of the gradient count as much as large ones.
+            step = rng.normal(size=x.size) / (1 + abs(gradient))
+            expected = reference.finite_difference(
+                lambda t, step=step: density(x + t * step)[0], 0.0, 3e-3
+            )
+            assert gradient @ step == pytest.approx(expected, rel=1e-5, abs=1e-4)
+
+    return check

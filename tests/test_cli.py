@@ -1,6 +1,10 @@
+import functools
 import json
+import os
+import signal
 import subprocess
 import sys
+import threading
 
 import pandas as pd
 import pytest
@@ -75,3 +79,79 @@ def test_mistakes_get_one_line_and_a_failing_exit(capsys, arguments, message):
     code, _, err = run(capsys, *arguments)
     assert code == 1
     assert message in err
+
+
+CONFIG = """
+[settings]
+beta = 0.99
+[priors]
+RC = "Normal(mu=10, sigma=5)"
+[sampler]
+draws = 50
+seed = 3
+[scenarios]
+"<script>" = {RC = {times = 0.5}}
+"=1+1" = {RC = 5}
+"50%_a" = {theta = {plus = 1}}
+"""
+
+
+def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
+    (tmp_path / "run.toml").write_text(CONFIG)
+    arguments = ["--config", tmp_path / "run.toml", "--out", tmp_path, "--tables", "--draws", 60]
+    assert run(capsys, "fit", "rust1987", *arguments)[0] == 0
+    fit = ddc.load(tmp_path / "fit.nc")
+    assert (fit.model.beta, fit.info["draws"], fit.info["random_seed"]) == (0.99, 60, 3)
+    assert fit.model.priors["RC"] == ddc.Prior("Normal", mu=10, sigma=5)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<script>" not in page
+    assert all(name in page for name in ("&lt;script&gt;", "=1+1", "50%_a"))
+    table = pd.read_csv(tmp_path / "tables" / "policy-comparison.csv")
+    assert table["scenario"].unique().tolist() == ["<script>", "'=1+1", "50%_a"]
+    expected = fit.compare_policies({"a": {"RC": lambda rc: rc / 2}}).summary()
+    assert table["difference"][:7].tolist() == pytest.approx(expected["difference"].tolist())
+    latex = (tmp_path / "tables" / "policy-comparison.tex").read_text("utf-8")
+    assert all(name in latex for name in (r"\textless{}script\textgreater{}", r"50\%\_a"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[sampler]\ndraw = 5", "Did you mean 'draws'"),
+        ("[sampler]\ndraws = 'many'", "draws must be a whole number"),
+        ("[scenarios.a]\nrc = 1", "Unknown parameter or state 'rc'"),
+        ("[scenarios.a]\nRC = {double = 1}", "times = NUMBER"),
+        ("beta = 0.9", "Unknown table 'beta'"),
+        ("[settings", "is not TOML"),
+    ],
+)
+def test_a_bad_config_is_refused_before_sampling(capsys, tmp_path, text, message):
+    (tmp_path / "run.toml").write_text(text)
+    code, _, err = run(
+        capsys, "fit", "rust1987", "--config", tmp_path / "run.toml", "--out", tmp_path
+    )
+    assert code == 1
+    assert message in err
+
+
+def test_ctrl_c_keeps_the_draws_so_far(capsys, tmp_path, monkeypatch):
+    import nutpie
+
+    sample = nutpie.sample
+
+    @functools.wraps(sample)
+    def interrupted(*arguments, **options):
+        threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+        return sample(*arguments, **options)
+
+    monkeypatch.setattr(nutpie, "sample", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        code, _, err = run(capsys, "fit", "rust1987", "--out", tmp_path, "--draws", 500_000)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert code == 130
+    assert "Sampling was interrupted" in err
+    fit = ddc.load(tmp_path / "fit.nc")
+    assert 0 < fit.idata.posterior.sizes["draw"] < 500_000
+    assert fit.summary().loc["RC", "mean"] == pytest.approx(9.75, abs=4)

@@ -15,7 +15,7 @@ from bayesddc._kernels.jit import Floats, Ints, borrowed, inlined, inner
 from bayesddc._kernels.memory import empty
 from bayesddc._kernels.vectors import add_scaled, copy, dot, fill
 
-MAX_PRODUCTS = 5000
+MAX_PRODUCTS = 4000
 BASIS_NUMBERS = 2**24
 MIN_RESTART, MAX_RESTART = 30, 250
 MAX_REMEMBERED = 60
@@ -115,12 +115,16 @@ def gmres(
     b: Floats,
     tolerance: float,
     memory: Memory,
+    power: int,
 ) -> tuple[Floats, bool]:
-    """Solve to a residual of `tolerance` times |b|. `product(context, v, out)` sets out = G v."""
+    """Solve to a residual of `tolerance` times |b|. `product(context, v, out)` sets out = G v.
+
+    It works with G to the `power`, which needs fewer vectors where they cost more than products.
+    """
     restart = min(max(BASIS_NUMBERS // max(b.size, 1), MIN_RESTART), MAX_RESTART)
     basis, triangle = empty(restart + 1, b.size), np.empty((restart, restart))
     rotations, target = np.empty((restart, 2)), np.empty(restart + 1)
-    z, v = np.zeros(b.size), np.empty(b.size)
+    z, v, spare = np.zeros(b.size), np.empty(b.size), np.empty(b.size)
     residual = basis[0]
     copy(residual, b)
     error = np.sqrt(dot(b, b))
@@ -134,14 +138,20 @@ def gmres(
         while error > goal and used < restart:
             copy(v, basis[used])
             _precondition(memory, v)
-            product(context, v, basis[used + 1])
+            for k in range(power):
+                copy(spare, basis[used + 1] if k else v)
+                product(context, spare, basis[used + 1])
             _extend(basis, triangle, rotations, target, used, v)
             used += 1
             error = abs(target[used])
-        products += used
+        products += used * power
         _combine(basis, triangle, target, used, v)
         _precondition(memory, v)
         add_scaled(z, 1.0, v)
+        for _ in range(power - 1):
+            product(context, v, spare)
+            copy(v, spare)
+            add_scaled(z, 1.0, v)
         _remember(memory, basis, triangle, rotations, used)
         if error > goal:
             product(context, z, residual)

@@ -33,7 +33,14 @@ from bayesddc._kernels.vectors import (
 )
 
 ADJOINT_TOLERANCE = 1e-11
+MAX_STALLS = 1  # Newton steps whose GMRES may fail, before the solve is given up
 NEAR = 10.0  # past this residual, one Newton step's system says little about the next
+
+
+@inner
+def _power(plan: Ints) -> int:
+    """Where most states are feedback, GMRES's vectors cost more than its sweeps."""
+    return 5 if 2 * section(plan, at.FEEDBACK).size > sizes(plan)[0] else 1
 
 
 @inner
@@ -154,7 +161,7 @@ def solve(
         mix(plan, matrices, work, feedback[i : i + 1], mixed)
     _read_feedback(plan, mixed, old)
 
-    status, error = at.NOT_CONVERGED, np.inf
+    status, error, stalls = at.NOT_CONVERGED, np.inf, 0
     memory = new_memory(old.size)
     goal = max(1e-14, 0.1 * at.tolerance(whole, 0))
     for step in range(MAX_STEPS):
@@ -185,7 +192,10 @@ def solve(
         # Solve no more exactly than Newton's own error warrants, unless that fails to converge.
         tolerance = max(min(1e-2, 0.1 * error), goal / error) if step < 20 else 1e-10
         context = (plan, weights, matrices, beta, probs, pool, shares, mixed, continuation, work)
-        change = gmres(_linear_sweep, context, residual, tolerance, memory)[0]
+        change, converged = gmres(_linear_sweep, context, residual, tolerance, memory, _power(plan))
+        stalls += not converged
+        if stalls > MAX_STALLS:
+            break
         gain += take_step(plan, old, change, beta)
         if error > NEAR or step >= 20:
             memory[2][:] = 0
@@ -278,6 +288,7 @@ def transposed(
         fill(scratch.ravel(), 0.0)
         trial = process + (on_states[:0], scratch) + room  # noqa: RUF005
         tolerance = max(ADJOINT_TOLERANCE, at.tolerance(whole, 1))
-        old, converged = gmres(_transposed_sweep, trial, new, tolerance, new_memory(np.int64(0)))
+        memory = new_memory(np.int64(0))
+        old, converged = gmres(_transposed_sweep, trial, new, tolerance, memory, _power(plan))
     _transposed_sweep(process + (on_states, on_posts) + room, old, new)  # noqa: RUF005
     return converged

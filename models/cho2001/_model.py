@@ -61,8 +61,8 @@ class Mainframe(ddc.Model):
     max_capacity: int = 20
     sizes: Any = (2, 4, 6, 8, 10, 12, 14, 16)
     n_ages: int = 60
-    n_demand: int = 6
-    n_cost: int = 5
+    n_demand: int = 4
+    n_cost: int = 4
     demand_range: Any = None
     max_cost: Any = None
     demand_unit: Any = None
@@ -185,7 +185,7 @@ class Mainframe(ddc.Model):
             if self.form == "minimum":
                 income = earned("revenue", p["efficiency"] * larger / wear)
             else:
-                income = revenue + earned("upgrade_revenue", h / SCALE)
+                income = revenue + earned("upgrade_revenue", np.float64(h / SCALE))
             paid = (1 - p["upgrade_credit"]) * (
                 p["upgrade_fixed"] + term("upgrade_cost", c * h / SCALE)
             )

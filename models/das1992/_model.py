@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.hierarchy import fcluster, ward
 
 import bayesddc as ddc
 
@@ -35,11 +35,12 @@ USES = ("fuel_use", "electricity_use")
 
 
 def _grid(prices: Any, n: int) -> tuple[float, ...]:
-    """The means of up to n clusters of the prices."""
+    """The means of up to n clusters of the prices, by Ward's method."""
     distinct = np.unique(prices)
     if distinct.size > n:
-        start = np.quantile(distinct, (np.arange(n) + 0.5) / n, method="nearest")
-        distinct = np.unique(kmeans2(prices, start, 100, minit="matrix")[0])
+        values = np.quantile(prices, np.linspace(0, 1, min(prices.size, 2000)), method="nearest")
+        cluster = fcluster(ward(values[:, None]), n, "maxclust") - 1
+        distinct = np.sort(np.bincount(cluster, values) / np.bincount(cluster))
     return tuple(dict.fromkeys(float(f"{x:.6g}") for x in distinct))
 
 
@@ -119,8 +120,8 @@ class CementKiln(ddc.Model):
         return {
             **self._technology(),
             "c": positive(ddc.Prior("LogNormal", mu=5, sigma=1.25), "utility of $100 million"),
-            "ch": positive(ddc.Prior("HalfNormal", sigma=400), "c times the holding cost h"),
-            "cd": positive(ddc.Prior("HalfNormal", sigma=0.03), "c times the cost of age d"),
+            "ch": positive(ddc.Prior("Gamma", alpha=2, beta=0.008), "c times the holding cost h"),
+            "cd": positive(ddc.Prior("Gamma", alpha=2, beta=100), "c times the cost of age d"),
             "cSV": ddc.Parameter(
                 ddc.Prior("Normal", mu=5, sigma=10), description="c times the scrap value SV"
             ),
@@ -215,7 +216,7 @@ class CementKiln(ddc.Model):
             pm.Normal(use, pt.log(mean), p[f"{use}_noise"], observed=observed)
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 500, "tune": 300, "target_accept": 0.9}
+        return {"draws": 600, "tune": 300, "target_accept": 0.85}
 
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
         """`Model.read`. Data with plant_output and no action goes through `allocate_output`."""

@@ -69,7 +69,7 @@ def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[A
     best = top + pt.log(pt.exp(buying - top).sum(2, keepdims=True))
     odds = best - at(owned.firm, owned.quality)
     if model.adoption_only:
-        odds = pt.where(data(owned.firm) == n_owners - 1, odds, -700.0)
+        odds = pt.where(data(owned.firm == n_owners - 1), odds, -700.0)
     return odds, buying - best
 
 

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.special import expit
+from scipy.stats import poisson
 
 import bayesddc as ddc
 
@@ -37,6 +39,17 @@ def stencil(grid: Floats, values: Any) -> tuple[Any, Floats]:
     bend = (values - a) * (values - b) * (c > b) / (c - a)
     rise, far = (values - a) / (b - a), bend / np.where(c > b, c - b, 1)
     return index, np.stack([1 - rise + bend / (b - a), rise - far - bend / (b - a), far], -1)
+
+
+def _jump_logp(jumps: Any, odds: Any, rate: Any) -> Any:
+    """Equations 7 and 8: no change, or a Poisson number of rungs given that it is not zero."""
+    size = jumps * pt.log(rate) - pt.log(pt.expm1(rate)) - pt.gammaln(jumps + 1)
+    return (jumps > 0) * (odds + size) - pt.softplus(odds)
+
+
+def draw_jumps(odds: Any, rate: Any, rng: np.random.Generator, size: Any = None) -> Floats:
+    size = np.shape(odds) if size is None else size
+    return (rng.random(size) < expit(odds)) * poisson.ppf(rng.uniform(np.exp(-rate), 1, size), rate)
 
 
 def _leaders(firm: Any, gaps: Any) -> Any:
@@ -187,20 +200,22 @@ class Expectations:
         self.law(p).observe("prices", x[:-1], x[1:])
         if not self.joint:
             behind = ddc.as_data((index[:, None] - products.quality - self.gaps)[:-1])
-            rises = pm.math.sigmoid(p["jump_odds"] + p["catch_up"] * behind)
-            jumps = pm.Data("jumps_data", products.jumps * 1.0).astype("int64")
-            pm.HurdlePoisson("jumps", psi=rises, mu=p["jump_size"], observed=jumps)
+            odds, jumps = (
+                p["jump_odds"] + p["catch_up"] * behind,
+                pm.Data("rungs", products.jumps * 1.0),
+            )
+            pm.CustomDist(
+                "jumps", odds, p["jump_size"], logp=_jump_logp, random=draw_jumps, observed=jumps
+            )
 
     def _rises(self, p: Values) -> tuple[Floats, Any]:
         """The index's possible rises in a month, and their probabilities."""
         if self.joint:
             return np.array([self.growth]), np.ones(1)
         rungs, n = np.arange(1, MAX_JUMP + 1), len(self.labels)
-        poisson = pt.exp(pt.log(p["jump_size"])[:, None] * rungs - np.log(rungs).cumsum())
+        sizes = pt.exp(pt.log(p["jump_size"])[:, None] * rungs - np.log(rungs).cumsum())
         chance = pt.sigmoid(p["jump_odds"])[:, None]
-        each = pt.concatenate(
-            [1 - chance, chance * poisson / poisson.sum(1, keepdims=True)], axis=1
-        )
+        each = pt.concatenate([1 - chance, chance * sizes / sizes.sum(1, keepdims=True)], axis=1)
         # Their sum's distribution, by a Fourier transform written out in real numbers.
         size = n * MAX_JUMP + 1
         angles = 2 * np.pi * np.outer(np.arange(size), np.arange(size)) / size

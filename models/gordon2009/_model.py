@@ -59,7 +59,7 @@ class Processor(ddc.MarketModel):
     instruments: Any = ()
     price_unit: float = 100
     quality_step: float = 0.1
-    n_lags: int = 24
+    n_lags: int = 20
     n_prices: int | None = None
     products: Any = None
     usual_prices: Any = None
@@ -166,8 +166,9 @@ class Processor(ddc.MarketModel):
             ),
         }
         for name, noise in [("sales", "sales_noise"), ("replacement_share", "replacement_noise")]:
-            if self.series is None or name in self.series:
-                found[noise] = positive(-2.3, 1, {}, f"noise in {name}")
+            found[noise] = positive(-2.3, 1, {}, f"noise in {name}")
+            if name not in (self.series or [name]):
+                found[noise] = parameter(0.1, "positive", {}, "not used")
         if self.instruments:
             found["control"] = parameter(
                 prior("Normal", mu=0, sigma=1), description="utility of price's residual"

@@ -39,7 +39,7 @@ def _share(rows: ddc.Table, column: str, strict: bool = False) -> Floats:
     values = rows.numbers(column)
     rows.require(
         (values > 0) & (values < 1) if strict else (values >= 0) & (values <= 1),
-        lambda i: f"{column} is {values[i]:g}, but a share is between 0 and 1. Correct it.",
+        lambda i: f"{column} is {values[i]:g}, but a share must be between 0 and 1.",
     )
     return values
 
@@ -54,7 +54,7 @@ def _windows(rows: ddc.Table, products: Products, column: str) -> Floats:
     sparse = month.size > 1 and np.diff(month).min() > 1
     rows.require(
         ~np.isnan(length[wave]) | (not sparse),
-        f"{column} is not given monthly. Say how many months each figure covers in a column months.",
+        f"{column} is not given monthly. Give the months that each covers in a column months.",
     )
     length = np.nan_to_num(length, nan=1)
     rows.require(

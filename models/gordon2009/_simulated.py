@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit
-from scipy.stats import poisson
 
 import bayesddc as ddc
 
 from ._demand import Market
+from ._expectations import draw_jumps
 from ._products import Floats
 from ._series import COLUMNS
 
@@ -61,10 +60,8 @@ def _paths(
     )
     for _ in range(n - 1):
         behind = quality[-1].mean() - quality[-1] - expected.gaps
-        rises = rng.random(rate.size) < expit(p["jump_odds"] + p["catch_up"] * behind)
-        quality.append(
-            quality[-1] + expected.step * rises * poisson.ppf(rng.uniform(np.exp(-rate), 1), rate)
-        )
+        rungs = draw_jumps(p["jump_odds"] + p["catch_up"] * behind, rate, rng)
+        quality.append(quality[-1] + expected.step * rungs)
     return expected.centre * np.exp(x), np.array(quality)
 
 

@@ -57,7 +57,12 @@ def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any) -> None:
     fell = panel.follows & (values < panel.previous(values))
     if (fell & flag & ~was_new).sum() > fell.sum() / 2:
         mend = "early-reset" if not values[fell & flag].any() else "late-action"
-        panel.require(~fell | was_new, FALLS, mend=mend)
+        panel.require(
+            ~fell | was_new,
+            f"the mileage falls, but the month before has no replacement. The {name} is already "
+            "reset on the replacement's row (an early reset), where it must be the old engine's.",
+            mend=mend,
+        )
     if panel.follows.sum() >= MIN_MOVES and not state.any():
         panel.require(
             values < values.max(),

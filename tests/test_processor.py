@@ -1,0 +1,215 @@
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import pytest
+import reference
+from scipy.special import softmax
+
+import bayesddc as ddc
+from bayesddc._graphs import interpret
+from bayesddc_models import Processor
+from bayesddc_models.gordon2009 import composite_products, replacement_cycle
+
+
+@pytest.fixture(scope="module")
+def market():
+    return Processor.example(random_seed=1)
+
+
+@pytest.fixture(scope="module")
+def predicted(market):
+    return market.model.predict(market.truth, market.data)
+
+
+def test_mass_is_conserved_and_matches_simulated_consumers(market, predicted):
+    mass, buys, shares = (
+        predicted[n].to_numpy() for n in ("mass", "buy_probability", "product_share")
+    )
+    np.testing.assert_allclose(
+        mass.sum(2), np.tile(market.truth["segment_share"], (138, 1)), rtol=1e-12
+    )
+    rng, n = np.random.default_rng(1), 200_000
+    segment, owned = np.divmod(rng.choice(mass[0].size, n, p=mass[0].ravel()), mass.shape[2])
+    sales, bought_at, spells = np.zeros((138, 4)), np.full(n, -1), []
+    for t in range(138):
+        if t % 45 == 0:
+            counts = np.bincount(segment * mass.shape[2] + owned, minlength=mass[t].size)
+            assert np.all(abs(counts - n * mass[t].ravel()) <= 5 * np.sqrt(n * mass[t].ravel()) + 2)
+        buyers = np.flatnonzero(rng.random(n) < buys[t, segment, owned])
+        product = (np.log(shares[t, segment[buyers]]) + rng.gumbel(size=(buyers.size, 4))).argmax(1)
+        spells.append(t - 10 + 0 * buyers[(bought_at[buyers] == 10) & (segment[buyers] == 1)])
+        owned[buyers], bought_at[buyers] = predicted["becomes"].to_numpy()[t, product], t
+        sales[t] = np.bincount(product, minlength=4)
+    expected = predicted["monthly_sales"].to_numpy() * n / 1e8
+    assert np.mean((sales - expected) ** 2 / expected) == pytest.approx(1, abs=0.25)
+    spells = np.concatenate(spells) / 12
+    cycle = market.model.tabulate(predicted)["cycle_in_years"][10, 1]
+    assert cycle == pytest.approx(spells.mean(), abs=4 * spells.std() / np.sqrt(spells.size))
+
+
+def test_choices_match_a_plain_solution_without_the_reductions():
+    """One product at a steady price, with absolute qualities as the state."""
+    rungs, gamma, alpha, brand, chance = np.arange(170), 0.1, 2.5, -0.1, 0.3
+    model = Processor(
+        n_segments=1, products=[("A", "x")], usual_prices=[200], usual_lags=[0], growth=0.03,
+        grid_covariance=[[1e-8]], n_lags=80,
+    )  # fmt: skip
+    p = {"quality": gamma, "price": alpha, "brand": brand, "initial_owners": 0.3, "initial_lag": 1}
+    p |= {"var_intercept": 0, "var_slope": 0, "var_scale": 1e-4, "sales_noise": 0.1}
+    p |= {"jump_odds": np.log(chance / (1 - chance)), "jump_size": 1e-7, "catch_up": 0}
+    frontier = np.arange(40) * 3 // 10
+    data = pd.DataFrame({"period": range(40), "quality": frontier / 10}).assign(
+        firm="A", product="x", price=200, sales=10, market_size=1000
+    )
+    found = model.predict(p, data)
+
+    flow = np.append(gamma * rungs / 10 + brand, 0)[:, None]  # the last row owns nothing
+    value = np.zeros((rungs.size + 1, rungs.size))
+    for _ in range(1500):
+        keep = flow + 0.98 * ((1 - chance) * value + chance * value[:, np.minimum(rungs + 1, 169)])
+        buy = keep[rungs, rungs] - 2 * alpha
+        value = np.logaddexp(keep, buy)
+    for t in (5, 39):
+        expected = softmax([buy[frontier[t]] + 0 * keep[:, 0], keep[:, frontier[t]]], axis=0)[0]
+        at = found.isel(period=t, segment=0)
+        assert at["buy_probability"][0] == pytest.approx(expected[-1], rel=0.01)
+        assert at["buy_probability"][int(found["becomes"][0, 0])] == pytest.approx(
+            expected[0], rel=0.01
+        )
+
+
+def test_the_example_behaves_like_the_papers_market(market, predicted):
+    penetration = market.model.tabulate(predicted)["penetration"]
+    assert penetration[[0, -1]].to_numpy() == pytest.approx([0.28, 0.74], abs=0.03)
+    assert replacement_cycle(predicted) == pytest.approx(3.3, abs=0.15)
+
+
+def test_the_brand_premium_at_table_2(market):
+    p = {"price": [1.803, 1.620], "brand": [[0.257, 2.084], [0.341, 2.568]], "beta": 0.98}
+    premium = market.model.replace(price_unit=1).derived({k: np.array(v) for k, v in p.items()})
+    assert premium["brand_premium"][0].round().ravel().tolist() == [51, 69]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"instruments": ["cost"]},
+        {"expectations": "joint", "grid_covariance": None, "taste_shock": True, "n_lags": 10},
+        {"adoption_only": True, "n_segments": 1},
+        {"series": ["households"]},
+    ],
+    ids=str,
+)
+def test_gradients_match_finite_differences(market, check_gradient, settings):
+    data = market.model.simulate(market.truth, n_units=30, n_periods=30, random_seed=1)
+    data["cost"] = data["price"] + np.random.default_rng(0).normal(0, 10, len(data))
+    at = {k: v for k, v in market.truth.items() if settings.get("n_segments", 2) == 2 or "var" in k}
+    check_gradient(market.model.replace(**settings), data, at)
+
+
+def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
+    model = market.model.replace(series=["households"])
+    data = model.simulate(market.truth, n_units=12, n_periods=60, random_seed=2)
+    found, observations = model.predict(market.truth, data), model._observe(data)
+    mass, buys, shares = (found[n].to_numpy() for n in ("mass", "buy_probability", "product_share"))
+    expected = []
+    for _, home in data.dropna(subset="household").groupby("household"):
+        first, item = home.iloc[0], 0
+        if first["owns"] != "none":
+            same = found["owned_firm"] == ["AMD", "Intel"].index(first["owns"])
+            item = int(
+                np.argmax(
+                    (same & np.isclose(found["owned_quality"], first["owns_quality"])).to_numpy()
+                )
+            )
+        chance, bought = mass[0, :, item].copy(), home.dropna(subset="buys").set_index("period")
+        for t in range(60):
+            if t in bought.index:
+                j = model.products.index((bought["firm"][t], bought["buys"][t]))
+                chance, item = (
+                    chance * buys[t, :, item] * shares[t, :, j],
+                    int(found["becomes"][t, j]),
+                )
+            else:
+                chance *= 1 - buys[t, :, item]
+        expected.append(np.log(chance.sum()))
+    logs = interpret(observations._inputs, [observations.outcomes["households"].predicted])
+    np.testing.assert_allclose(logs(*observations.complete(market.truth).values())[0], expected)
+
+
+def test_move_mass_has_the_right_gradient():
+    rng = np.random.default_rng(0)
+    values = [rng.random((2, 4)), *rng.random((3, 5, 2, 4))]
+    inputs, weights = [pt.tensor(shape=x.shape) for x in values], rng.normal(size=(6, 2, 4))
+    total = (ddc.move_mass(*inputs) * weights).sum()
+    function = interpret(inputs, [total, *pt.grad(total, inputs)])
+    for i, gradient in enumerate(function(*values)[1:]):
+        slope = reference.finite_difference(
+            lambda x, i=i: function(*values[:i], x, *values[i + 1 :])[0], values[i]
+        )
+        np.testing.assert_allclose(gradient, slope, atol=1e-8)
+
+
+def test_a_random_grid_integrates_a_var():
+    law = ddc.Autoregression([0.1, 0], [[0.8, 0.1], [0, 0.7]], [0.3, 0.2], [0.5])
+    start, slope = np.array([[0.3, -0.2]]), np.array([0.5, 0.4])
+    mean, root = [0.1 + 0.24 - 0.02, -0.14], np.array([[0.3, 0], [0.15, 0.2]])
+    errors = []
+    for size in (16, 4096):
+        grid = ddc.RandomGrid([0, 0], [[0.3, 0.1], [0.1, 0.2]], size)
+        weights = interpret([], [grid.weights(law, start)])()[0][0]
+        np.testing.assert_allclose(weights @ grid.points, mean)
+        np.testing.assert_allclose(
+            (grid.points - mean).T * weights @ (grid.points - mean), root @ root.T
+        )
+        exact = np.exp(slope @ mean + np.sum((slope @ root) ** 2) / 2)
+        errors.append(abs(weights @ np.exp(grid.points @ slope) / exact - 1))
+    assert errors[1] < errors[0] < 0.01
+
+
+def test_composites_split_each_line_at_its_median():
+    line = pd.DataFrame({"quality": [1, 2, 3, 4, 5], "price": [10, 20, 30, 40, 80], "sales": 2})
+    found = composite_products(line.assign(period="2001-03", firm="A")).set_index("product")
+    assert found.loc["frontier", ["quality", "price", "sales"]].tolist() == [4, 50, 6]
+    assert found.loc["nonfrontier", ["quality", "price", "period"]].tolist() == [1.5, 15, "2001-03"]
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("penetration", 41, "Month 11, .*penetration is 41, but a share"),
+        ("replacement_share", 1.2, "Month 11, .*replacement_share is 1.2"),
+        ("owned_share", 0.4, "Month 11, .*owned_share sums to 2.4"),
+        ("sales", 9e7, "Month 11, .*sales total 360,000,000, but market_size allows"),
+        ("months", 6, "Month 11, .*covers 6 months, which overlap"),
+        ("months", np.nan, "Month 11, .*not given monthly"),
+        ("quality", -3, "Month 11, .*quality falls"),
+    ],
+)
+def test_bad_figures_name_the_period(market, column, value, message):
+    data = market.data.copy()
+    data.loc[(data["period"] == 11) & data[column].notna(), column] = value
+    with pytest.raises(ddc.DataError, match=message):
+        Processor().check(data)
+
+
+def test_periods_that_do_not_line_up_are_named(market):
+    data = market.data
+    with pytest.raises(ddc.DataError, match="Month 40: AMD frontier has no price"):
+        Processor().check(data[data["period"] != 40])
+    with pytest.raises(ddc.DataError, match=r"Month 143, .*prices run from 0 to 137"):
+        Processor().check(data.assign(period=data["period"] + 6 * data["penetration"].notna()))
+
+
+def test_series_may_come_in_separate_files_with_gaps(market):
+    data = market.data.assign(
+        period=lambda d: (pd.Period("1993-01", "M") + d["period"]).astype(str)
+    )
+    prices = data.dropna(subset="price")[
+        ["period", "firm", "product", "price", "quality", "market_size"]
+    ]
+    sales = data.dropna(subset="sales")[["period", "firm", "product", "sales", "months"]][8:]
+    sales["period"] = pd.PeriodIndex(sales["period"], freq="M").asfreq("Q").astype(str)
+    lines = Processor().check(Processor().read(prices, sales))
+    assert lines["months"] == "1993-01 to 2004-06"
+    assert lines["sales"] == f"176 figures on 44 dates, mean {sales['sales'].mean():,.7g}"

@@ -1,0 +1,157 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp, softmax
+
+import bayesddc as ddc
+from bayesddc._matrices import to_array
+from bayesddc_models import Server
+from bayesddc_models.lorincz2005 import published_inclusive_values, within_logit
+
+
+@pytest.fixture(scope="module")
+def servers():
+    return Server.example(random_seed=1)
+
+
+@pytest.mark.parametrize("built", [False, True])
+def test_step_1_agrees_with_linearmodels(real_data, built):
+    from linearmodels.iv import IV2SLS
+
+    own = ["hpwt", "air", "mpd", "space"]
+    for _, cars in pd.read_csv(real_data / "blp_products.csv").groupby("region"):
+        year = cars["market_ids"]
+        instruments = cars[[f"demand_instruments{i}" for i in range(3)]]
+        if built:
+            counted = cars[own].assign(one=1.0)
+            instruments = (
+                counted.groupby([year, cars["firm_ids"]]).transform("sum") - counted
+            ).add_prefix("z")
+        y = np.log(cars["shares"] / cars["shares"].groupby(year).transform("sum"))
+        exogenous = pd.concat([cars[own], pd.get_dummies(year.astype(str), dtype=float)], axis=1)
+        theirs = IV2SLS(y, exogenous, cars["prices"], instruments).fit(
+            cov_type="unadjusted", debiased=True
+        )
+        ours = within_logit(
+            cars["shares"], cars["prices"], cars[own], year, firm=cars["firm_ids"],
+            instruments=None if built else instruments,
+        )  # fmt: skip
+        slopes, years = ["prices", *own], exogenous.columns[4:]
+        np.testing.assert_allclose(ours.coefficients, theirs.params[slopes], rtol=1e-6)
+        np.testing.assert_allclose(ours.covariance, theirs.cov.loc[slopes, slopes], rtol=1e-5)
+        np.testing.assert_allclose(ours.inclusive_values, -theirs.params[years], rtol=1e-6)
+        np.testing.assert_allclose(
+            ours.inclusive_covariance, theirs.cov.loc[years, years], rtol=1e-5
+        )
+
+
+def test_the_reduced_model_equals_a_product_level_nested_logit():
+    rng, q, beta = np.random.default_rng(0), 0.05, 0.9
+    model = Server(beta=beta, formats=["a", "b"], n_points=3, propagate=False)
+    p = {**model.prior_centre(), "q": q, "var_scale": [0.6, 0.8], "var_spillover": 0.3}
+    p |= {"nesting": rng.uniform(0.3, 0.9, (2, 2)), "constant": rng.normal(-1, 1, (2, 2))}
+    p["map"] = np.array([[[0.3, 0.2, 0, 0]], [[-0.2, 0.1, 0, 0]]])
+    solution = model.solve(p)
+    chain = to_array(model._statement.blocks[1].matrix, solution._policy.entries[1]).toarray()
+    aggregate = np.array(np.meshgrid(*[[-1.6, 0, 1.6]] * 2, indexing="ij")).reshape(2, 9, 1)
+    contrast = p["map"][:, :, :1] + p["map"][:, :, 1:2] * aggregate.clip(-1, 1)
+    inclusive = aggregate + contrast * np.array([1, -1]) / np.sqrt(2)
+    # Three products in each format, with utilities that have those inclusive values.
+    within = np.log(rng.dirichlet(np.ones(3), (2, 9, 2)))
+    nesting = p["nesting"][:, None, :, None]
+    products = p["constant"][:, None, :, None] + nesting * (inclusive[..., None] + within)
+
+    value = np.zeros((3, 9))
+    for _ in range(400):
+        future = beta * value @ chain.T
+        holding = ((1 - q) * future[1:] + q * future[0]).T
+        scaled = (products + holding[..., None]) / nesting
+        nests = nesting[..., 0] * logsumexp(scaled, axis=3)
+        choices = np.column_stack([future[0], nests[0]])
+        value = np.vstack([logsumexp(choices, axis=1), np.logaddexp(holding, nests[1]).T])
+    probs = solution.choice_probabilities.to_numpy().reshape(3, 9, 4)
+    each = softmax(choices, axis=1)[:, 1:, None] * softmax(scaled[0], axis=2)
+    np.testing.assert_allclose(probs[0, :, 1:3, None] * np.exp(within[0]), each, rtol=1e-9)
+    np.testing.assert_allclose(probs[1:, :, 3], np.exp(nests[1].T - value[1:]), rtol=1e-9)
+
+
+def test_probabilities_at_grid_points_are_the_solutions(servers):
+    p = {**servers.truth, "aggregate": 0 * servers.truth["aggregate"] + [0.8, -1.6]}
+    model = servers.model._observe(servers.data).model
+    found = model.predict(p, servers.data).isel(period=-1, region=0)
+    probs = model.solve(p).choice_probabilities[:, 5, 2]
+    np.testing.assert_allclose(found["new_probability"], probs[0, 1:6])
+    np.testing.assert_allclose(found["upgrade_probability"], probs[1:, 6])
+
+
+def test_installed_bases_follow_the_recursion(servers):
+    found = servers.model.predict(servers.truth, servers.data).sel(region="Japan")
+    new = servers.data.query("sale == 'new' and region == 'Japan'")
+    sold = new.pivot_table("units", "period", "format", "sum", fill_value=0)
+    shares = sold.sum().mask(sold.iloc[0] == 0, 0)
+    base = expected = (600_000 * shares / shares.sum()).to_numpy()
+    for t, own in enumerate(sold.to_numpy()):
+        base, expected = 0.9825 * base, 0.9825 * expected
+        np.testing.assert_allclose(found["owners"][t], base)
+        np.testing.assert_allclose(found["expected_owners"][t], expected)
+        base = base + own
+        expected = expected + (4e6 - expected.sum()) * found["new_probability"][t].to_numpy()
+
+
+def test_step_1_undoes_the_endogeneity_of_prices(servers):
+    logits = servers.model._observe(servers.data).market[0].logits.values()
+    z = [(x.coefficients[0] + 0.5) / np.sqrt(x.covariance[0, 0]) for x in logits]
+    assert abs(np.mean(z)) < 3 / np.sqrt(10)
+
+
+CASES = {
+    "priors on q, beta and the base": (
+        {
+            "beta": ddc.Prior("Beta", alpha=97, beta=3),
+            "priors": {
+                "q": ddc.Prior("Beta", alpha=4, beta=200),
+                "initial_base": ddc.Prior("LogNormal", mu=13.3, sigma=0.1),
+            },
+        },
+        "units >= 0",
+    ),
+    "a quarter without sales": (
+        {"specification": "stopping"},
+        "period != '1999Q2' or format != 'Unix'",
+    ),
+    "no upgrades": ({"specification": "static", "propagate": False}, "sale == 'new'"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradients_match_finite_differences(servers, check_gradient, case):
+    settings, rows = CASES[case]
+    data = servers.data.query(rows).copy()
+    data.loc[(data["period"] == "2000Q1") & (data["format"] == "Other"), "units"] = 0
+    check_gradient(Server(**settings), data, None if case == "no upgrades" else servers.truth)
+
+
+def test_the_published_dummies_start_at_step_2(check_gradient):
+    data = published_inclusive_values()
+    assert Server().check(data)["Linux, new"] == "13 inclusive values"
+    assert "nesting" not in Server().build(data).named_vars
+    check_gradient(Server(), data)
+
+
+def test_weak_instruments_get_a_warning(servers):
+    assert "warning" not in Server().check(servers.data)
+    noise = np.random.default_rng(0).normal(size=len(servers.data))
+    lines = Server().check(servers.data.assign(instrument=noise))
+    assert "The instruments are weak for Linux, new sales" in lines["warning"].iloc[0]
+
+
+def test_bad_markets_name_the_period(servers):
+    data = servers.data
+    with pytest.raises(ddc.DataError, match=r"Quarter 1998Q3, region America: the installed base"):
+        Server().check(
+            data.assign(market_size=data["market_size"].mask(data["period"] == "1998Q3", 5e5))
+        )
+    with pytest.raises(ddc.DataError, match="Quarter 1997Q1, region Japan has no rows"):
+        Server().check(data.query("period != '1997Q1' or region != 'Japan'"))
+    with pytest.raises(ddc.DataError, match=r"Quarter 1996Q1, .*this product has two rows"):
+        Server().check(pd.concat([data, data[:1]]))
