@@ -74,7 +74,7 @@ class Chart:
         trials = rng.normal(size=(TRIALS, n))
         best, least = self, self._error(density, trials)
         chart = Chart(self.centre, self.root, k, np.zeros((k * (k + 1) // 2, n)))
-        for scale in (0.1, 0.3, 0.6) if always or least > WORTH_BENDING else ():
+        for scale in (0.1, 0.4, 0.9) if always or least > WORTH_BENDING else ():
             u = rng.normal(0, scale, (int(POINTS_PER_TERM * (1 + k + len(chart.bends))), n))
             with np.errstate(all="ignore"):
                 chart = chart._refitted(density, u * (np.arange(n) < k))

@@ -16,7 +16,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from bayesddc._graphs import held, interpret, joined, over_rows, structure, without_c
+from bayesddc._graphs import held, interpret, joined, merged, over_rows, structure, without_c
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
@@ -66,7 +66,7 @@ class Density:
                 model.value_vars, shapes, ends, ends[1:], strict=False
             )
         }
-        self._logp = model.logp()
+        self._logp = merged(model.logp())  # PyMC copies the solve for each observed variable
         # Each solve's first guess is linear in x. It is empty until `warm_start` is called.
         self._slopes = {
             node: held(np.zeros((0, 0)), "slopes")

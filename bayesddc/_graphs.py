@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MissingInputError
 from pytensor.link.vm import VMLinker
@@ -120,6 +122,13 @@ def joined(parts: Sequence[TensorVariable]) -> TensorVariable:
     if len(flat) > 1:
         return pt.concatenate(flat)
     return flat[0] if flat else pt.constant(np.zeros(0))
+
+
+def merged(output: TensorVariable) -> TensorVariable:
+    """The graph with equal nodes made one, so that a gradient goes through each only once."""
+    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False, copy_orphans=False)
+    MergeOptimizer().rewrite(graph)
+    return graph.outputs[0]
 
 
 def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, list[Any]]:

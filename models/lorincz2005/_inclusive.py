@@ -18,11 +18,20 @@ if TYPE_CHECKING:
     from ._model import Server
 
 Values = Mapping[str, Any]
+OUTLOOK_DISCOUNT = 0.95
 POWERS = ("constant", "linear", "quadratic", "cubic")
 
 
+def intercept(p: Values) -> Any:
+    """From `var_outlook`, about the discounted mean of the future as seen from zero.
+
+    Purchases pin that mean far more tightly than the intercept or the slope, so it samples better.
+    """
+    return p["var_outlook"] - OUTLOOK_DISCOUNT * (p["var_slope"] * p["var_outlook"]).sum(-1)
+
+
 def law(p: Values, shared: bool = False) -> ddc.Autoregression:
-    arguments = p["var_intercept"], p["var_slope"], p["var_scale"], p.get("var_spillover")
+    arguments = intercept(p), p["var_slope"], p["var_scale"], p.get("var_spillover")
     return ddc.Autoregression(*arguments, shared=shared)
 
 
@@ -34,8 +43,8 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
     prior, parameter, sales = ddc.Prior, ddc.Parameter, model._sales
     each, own, reach = {"sale": sales}, np.eye(len(sales)), float(max(model._reach))
     found = {
-        "var_intercept": parameter(
-            prior("Normal", mu=0, sigma=reach / 4), "real", each, "VAR intercept"
+        "var_outlook": parameter(
+            prior("Normal", mu=0, sigma=reach / 4), "real", each, "discounted mean of the VAR"
         ),
         "var_slope": parameter(
             prior("Normal", mu=0.6 * own, sigma=0.3), "real", {**each, "lagged": sales}, "VAR slope"

@@ -170,6 +170,9 @@ class Server(ddc.MarketModel):
             values: _inclusive.law(p, shared=True),
         }
 
+    def derived(self, p: Values) -> Values:
+        return {"var_intercept": (_inclusive.intercept(p), {"sale": self._sales})}
+
     def settings_from_data(self, table: ddc.Table) -> Values:
         market = Market(self, table)
         if not (reach := 1.1 * abs(market.aggregates()).max((0, 1))).all():
@@ -244,7 +247,7 @@ class Server(ddc.MarketModel):
         return found
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 750, "tune": 400, "target_accept": 0.9}
+        return {"draws": 750, "tune": 400, "target_accept": 0.97}
 
     def results(self, fit: ddc.MarketFit, draws: int) -> Values:
         outcomes, found = fit.outcomes(draws=draws // 2), {}

@@ -42,16 +42,16 @@ def _inclusive_values(model: Server, p: Mapping[str, Any]) -> Floats:
 
 def truth(model: Server, rng: np.random.Generator) -> dict[str, Any]:
     new = {
-        "full": [-9.0, -8.6, -8.0, -9.6, -9.8],
+        "full": [-6.7, -5.9, -6.1, -7.2, -6.8],
         "stopping": [-4.4, -3.5, -4.2, -4.8, -4.0],
         "static": [-5.6, -4.7, -5.4, -6.0, -5.2],
     }
     p: dict[str, Any] = {
         "nesting": [[0.65, 0.85, 0.5, 0.4, 0.6], [0.5, 0.6, 0.35, 0.45, 0.75]],
-        "constant": [new[model.specification], [-1.6, -1.4, -1.8, -1.5, -1.3]],
-        "noise": [0.04, 0.06],
+        "constant": [new[model.specification], [-2.4, -2.2, -2.6, -2.3, -2.1]],
+        "noise": [0.1, 0.1],
         "price_coefficient": np.full((2, 5), -0.5),
-        "var_intercept": [0.0, 0.0],
+        "var_outlook": [0.0, 0.0],
         "var_slope": [[0.8, 0.0], [0.05, 0.8]],
         "var_scale": [0.35, 0.4],
         "var_spillover": 0.2,
