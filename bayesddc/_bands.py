@@ -131,12 +131,15 @@ class Bands:
                     markersize=3 if x.size < 60 else 1.5,
                     gid="observed",
                 )
-            ax.set(xlabel=str(x_dim), ylabel=self.draws.name if i % 3 == 0 else "")
+            names = str(x_dim), str(self.draws.name) if i % 3 == 0 else ""
+            ax.set(xlabel=names[0].replace("_", " "), ylabel=names[1].replace("_", " "))
             if others:
                 label = panel[others[0]].item()
                 ax.set_title(label if isinstance(label, str) else f"{others[0]} {label}")
             if x.dtype.kind in "iuf":
                 ax.locator_params("x", nbins=6, integer=bool(np.all(x == np.round(x))))
+            else:
+                ax.set_xticks(range(x.size), [str(label).replace(" ", "\n") for label in x], size=7)
 
     def __repr__(self) -> str:
         return f"{self.draws.name}\n{self.summary()}"

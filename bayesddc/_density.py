@@ -21,10 +21,10 @@ from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
 from bayesddc._optimise import Objective, climb, curvature, inverse_root
-from bayesddc._prior_model import UNSORTED, apart
+from bayesddc._prior_model import UNSORTED, apart, reported
 
-# NUTS needs the Bellman residual to 1e-7. An error in the gradient slows it but cannot bias it.
-SAMPLING_DIGITS = 7, 4
+# NUTS needs the Bellman residual to 1e-6. An error in the gradient slows it but cannot bias it.
+SAMPLING_DIGITS = 6, 6
 MAX_GUESS_NUMBERS = 2**24
 MAX_REMEMBERED = 16
 
@@ -34,7 +34,9 @@ _compiled: dict[Any, Any] = {}
 def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
     # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
     mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
-    with without_c(), warnings.catch_warnings():
+    # With fast math, rounding depends on which parts came from the cache, and so would the draws.
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with without_c(), exact, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
         return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
 
@@ -189,9 +191,7 @@ class Density:
     def constrained(self, draws: Floats) -> xr.Dataset:
         """The model's variables, from draws of shape (chain, draw, size)."""
         model = self.model
-        variables = [
-            v for v in model.free_RVs + model.deterministics if not v.name.endswith(UNSORTED)
-        ]
+        variables = reported(model)
         outputs = graph_replace(model.replace_rvs_by_values(variables), self._parts, strict=False)
         values = over_rows([self._x], outputs, [draws.reshape(-1, self.size)])
         data = {

@@ -89,7 +89,7 @@ def problems(groups: Mapping[str, xr.Dataset], failures: Mapping[int, int]) -> l
             f"The effective sample size is below {MIN_ESS} for {_worst(low, '.0f')}, so means and "
             "intervals are imprecise. Fit again with more draws."
         )
-    if failures:
+    if failures and diverging:  # a failed solve after tuning ends its draw in a divergence
         causes = "; ".join(
             f"{_CAUSES.get(status, 'several causes')} ({n})" for status, n in failures.items()
         )

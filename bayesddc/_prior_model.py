@@ -51,6 +51,12 @@ def prior_model(parameters: Mapping[str, Parameter]) -> tuple[Any, dict[str, Any
         return model, add_priors(parameters)
 
 
+def reported(model: Any) -> list[Any]:
+    """A PyMC model's unobserved variables in the order of their making, as a posterior has them."""
+    unobserved = [v for v in model.named_vars.values() if v in model.unobserved_RVs]
+    return [v for v in unobserved if not v.name.endswith(UNSORTED)]
+
+
 def apart(n: int) -> Floats:
     """Unconstrained offsets for an ordered parameter. Classes that start alike would stay alike."""
     return np.linspace(-0.5, 0.5, n) * (n > 1)
@@ -79,7 +85,7 @@ def draw_priors(parameters: Mapping[str, Parameter], n: int, seed: Any) -> xr.Da
     import pymc as pm
 
     model, _ = prior_model(parameters)
-    variables = [v for v in model.unobserved_RVs if not v.name.endswith(UNSORTED)]
+    variables = reported(model)
     try:
         with without_c():
             draw = pm.pytensorf.compile([], variables, random_seed=seed, mode=plain_mode())

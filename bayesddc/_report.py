@@ -19,6 +19,7 @@ from bayesddc._bands import panels
 from bayesddc._diagnostics import MAX_R_HAT, MIN_ESS, by_element
 from bayesddc._export import export, shown
 from bayesddc._files import require_free, writing
+from bayesddc._market_fit import MarketFit
 from bayesddc._priors import describe
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 
     from bayesddc._fit import Fit, Scenarios
 
-MAX_TRACES = 12
-WORK = 4e7  # pairs of state and action to solve for, over the draws of one result
+MAX_TRACES, MAX_ELEMENTS = 12, 12
+WORK = 2e7  # pairs of state and action to solve for, over the draws of one result
 MAX_OPEN_ROWS = 25  # longer tables start folded
 
 
@@ -37,6 +38,7 @@ class _Section:
     text: str = ""
     table: pd.DataFrame | None = None
     figure: Figure | None = None
+    folded: bool = False
 
 
 def _image(figure: Figure) -> str:
@@ -69,15 +71,23 @@ def _sections(fit: Fit, scenarios: Scenarios | None) -> list[_Section]:
         columns=["parameter", "meaning", "prior"],
     ).set_index("parameter")
     pairs = model._space.size * len(model._space.actions) * model._classes.n
-    draws = int(np.clip(WORK // pairs, 20, 400))
+    draws = int(np.clip(WORK // pairs, 20, 160 if isinstance(fit, MarketFit) else 400))
     predictive, sensitivity = fit.posterior_predictive(draws=draws), fit.prior_sensitivity()
+    summary = fit.summary()
+    variable = summary.index.str.partition("[").get_level_values(0)
+    is_long = variable.map(variable.value_counts()) > MAX_ELEMENTS
     sections = [
         _Section("Data", table=fit._observations.describe().rename_axis("").to_frame()),
         _Section("Priors", table=priors),
         _Section(
             "Estimates",
             "Posterior means and standard deviations, with equal-tailed 95% credible intervals.",
-            fit.summary(),
+            summary[~is_long],
+        ),
+        *(
+            [_Section("Estimates of larger arrays", table=summary[is_long], folded=True)]
+            if is_long.any()
+            else []
         ),
         _Section(
             "Priors beside posteriors",

@@ -21,6 +21,9 @@ from bayesddc._native import for_nutpie, kept_draws
 from bayesddc._start import starting_point
 
 START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
+# With few parameters, the draws' variances give the best mass matrix. With more, their early
+# estimates are so poor that tuning crawls, and nutpie's default, which uses gradients, is better.
+FEW = 8
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -84,7 +87,7 @@ def sample(
                 target_accept=sampler.target_accept,
                 progress_bar=progressbar,
                 return_raw_trace=True,
-                **_compat.adaptation_from_draws(),
+                **(_compat.adaptation_from_draws() if mode.size <= FEW else {}),
             )
         except RuntimeError as error:
             raise EstimationError(f"The sampler stopped: {error}") from error

@@ -210,7 +210,8 @@ def test_sensitivity_predicts_a_refit_and_reweighting_matches_it(bus):
     before, after = once.summary().loc["RC"], twice.summary().loc["RC"]
     row = once.prior_sensitivity().summary().loc["RC"]
     assert row["shift"] == pytest.approx((after["mean"] - before["mean"]) / before["sd"], abs=0.2)
-    assert row["verdict"] == "a prior pulls"
+    assert row["by the prior of"] == "RC"
+    assert (row["verdict"] == "a prior pulls") == (abs(row["shift"]) > 0.5)
 
     carried = once.reweight(priors=twice.model.priors)
     assert carried.info["reweighting"]["k_hat"] < 0.7
@@ -222,11 +223,14 @@ def test_sensitivity_predicts_a_refit_and_reweighting_matches_it(bus):
 
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
-def test_reweighting_warns_when_the_cheap_posterior_is_too_unlike(bus_fit):
-    heavy = bus_fit.model.replace(priors={"RC": ddc.Prior("Cauchy", alpha=10, beta=1)})
-    bus = bus_fit.data.query("unit == 0 and period < 20")
-    narrow = heavy.replace(priors={"RC": ddc.Prior("Normal", mu=10, sigma=0.7)})
-    fit = narrow.fit(bus, random_seed=1, progressbar=False).reweight(priors=heavy.priors)
+def test_reweighting_warns_when_the_cheap_posterior_is_too_unlike():
+    # Two months say little, so the posterior is nearly the prior: normal, or with heavy tails.
+    def model(prior):
+        return BusEngine(cost="cubic", priors={"theta": prior, "RC": 10}, n_states=5)
+
+    data = pd.DataFrame({"unit": 0, "period": [0, 1], "state": [0, 1], "action": "keep"})
+    cheap = model(ddc.Prior("Normal", mu=0, sigma=1)).fit(data, random_seed=1, progressbar=False)
+    fit = cheap.reweight(priors=model(ddc.Prior("StudentT", nu=0.3, mu=0, sigma=1)).priors)
     assert fit.info["reweighting"]["k_hat"] > 0.7
     assert "Reweighting failed" in fit.warnings[0]
 

@@ -243,7 +243,7 @@ class Mainframe(ddc.Model):
         return {"late-action": super().mends()["late-action"], "age-from-zero": _choices.AGE_MEND}
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 500, "tune": 250, "target_accept": 0.85}
+        return {"draws": 600, "tune": 200}
 
     def results(self, fit: ddc.Fit, draws: int) -> Values:
         options: dict[str, Any] = {

@@ -282,7 +282,7 @@ class Processor(ddc.MarketModel):
         )
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 500, "tune": 300, "target_accept": 0.9}
+        return {"tune": 250}
 
     def results(self, fit: ddc.MarketFit, draws: int) -> Values:
         outcomes, faster = fit.outcomes(draws=draws // 2), {"25% faster": 1.25, "50% faster": 1.5}

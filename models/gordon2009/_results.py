@@ -96,4 +96,8 @@ def elasticities(fit: ddc.MarketFit, change: float = 0.1, *, draws: int = 100) -
     for usual, *dearer in zip(fit.predictions(draws=draws), *changed, strict=True):
         sales = np.array([_buyers(one.assign(mass=usual["mass"])).sum(1) for one in dearer])
         found.append((sales / _buyers(usual).sum(1) - 1).mean(1).T / change)
-    return ddc.Bands.of("elasticity", found, {"sales of": labels, "price of": labels})
+    return ddc.Bands.of(
+        "elasticity",
+        found,
+        {"sales of": labels, "change": [f"price of {label}" for label in labels]},
+    )
