@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +32,7 @@ def key(label: object) -> str:
     """What is left of a label without its letter case and spacing. 7, 7.0 and "7" agree."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    return " ".join(str(label).casefold().split())
+    return " ".join(unicodedata.normalize("NFC", str(label)).casefold().split())
 
 
 def name_key(name: object) -> str:

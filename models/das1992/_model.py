@@ -127,7 +127,7 @@ class CementKiln(ddc.Model):
             ),
             "fuel_factor": positive(1.0, "a factor on the fuel price, for policies"),
             **{
-                f"{name}_chain": ddc.Chain.parameter(name, levels, 4, round(4 / len(levels), 2))
+                f"{name}_chain": ddc.Chain.parameter(name, levels, stay=len(levels))
                 if len(levels) > 1
                 else ddc.Parameter(
                     [[1.0]], "simplex", {f"{name}_from": levels, f"{name}_to": levels}

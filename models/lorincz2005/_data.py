@@ -37,6 +37,14 @@ def _labels(table: ddc.Table, column: str, stated: Any, default: str) -> tuple[A
     return table.positions(column, labels), labels
 
 
+def _measures(table: ddc.Table, column: str) -> bool:
+    """Whether a column holds any numbers, and is no id."""
+    if column.lower().split("_")[-1] in ("id", "ids") or not table.filled(column).any():
+        return False
+    values = pd.Series(table.select(table.filled(column)).codes(column)[1])
+    return bool(pd.to_numeric(values, errors="coerce").notna().any())
+
+
 def columns(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
     """The characteristics and the supplied instruments. By default, columns are told by name."""
     others = [
@@ -47,7 +55,9 @@ def columns(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
         instruments = [name for name in others if name.lower().startswith("instrument")]
     characteristics = model.characteristics
     if characteristics is None:
-        characteristics = [name for name in others if name not in instruments]
+        characteristics = [
+            name for name in others if name not in instruments and _measures(table, name)
+        ]
     return list(characteristics), list(instruments)
 
 
