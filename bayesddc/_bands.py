@@ -131,7 +131,7 @@ class Bands:
                     markersize=3 if x.size < 60 else 1.5,
                     gid="observed",
                 )
-            names = str(x_dim), str(self.draws.name) if i % 3 == 0 else ""
+            names = str(x_dim), str(self.draws.name or "") if i % 3 == 0 else ""
             ax.set(xlabel=names[0].replace("_", " "), ylabel=names[1].replace("_", " "))
             if others:
                 label = panel[others[0]].item()

@@ -22,6 +22,7 @@ from bayesddc._kernels.jit import INDEX, MATRIX, VECTOR, Floats, Ints, inner, ke
 from bayesddc._kernels.vectors import add_scaled, dot, exp_in_place
 
 MAX_STEPS = 300
+_STAGES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 1.0)  # shares of beta
 _ARGUMENTS = (INDEX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR)
 
 
@@ -117,14 +118,10 @@ def _solved(matrix: Floats, damping: float, b: Floats) -> Floats:
     return x
 
 
-@kernel(*_ARGUMENTS)
-def _fit(
-    plan: Ints, payoff: Floats, basis: Floats, inside: Floats, outside: Floats, start: Floats
-) -> tuple[Floats, int]:
+@inner
+def _descend(problem: Any, start: Floats) -> tuple[Floats, int]:
     """Newton steps where they go downhill, and Levenberg-Marquardt steps elsewhere."""
-    problem = (plan, payoff, basis, inside, outside)
-    usable = start.size == basis.shape[1] and dot(start, start) < np.inf
-    coefficients = start.copy() if usable else np.zeros(basis.shape[1])
+    coefficients = start.copy()
     residual, probs = _residuals(problem, coefficients)
     status = at.NOT_CONVERGED if dot(residual, residual) < np.inf else at.BAD_PAYOFF
     for _ in range(MAX_STEPS if status == at.NOT_CONVERGED else 0):
@@ -144,7 +141,22 @@ def _fit(
                 break
         else:
             break
-    return np.full(basis.shape[1], np.nan), status
+    return np.full(start.size, np.nan), status
+
+
+@kernel(*_ARGUMENTS)
+def _fit(
+    plan: Ints, payoff: Floats, basis: Floats, inside: Floats, outside: Floats, start: Floats
+) -> tuple[Floats, int]:
+    """Without a first guess, beta rises in stages: a patient problem has false minima near zero."""
+    usable = start.size == basis.shape[1] and dot(start, start) < np.inf
+    coefficients, status = start.copy() if usable else np.zeros(basis.shape[1]), 0
+    for share in _STAGES:
+        if share == 1.0 or not usable:
+            found, status = _descend((plan, payoff, basis, share * inside, outside), coefficients)
+            if status == at.SOLVED or share == 1.0:
+                coefficients = found
+    return coefficients, status
 
 
 @kernel(*_ARGUMENTS, VECTOR)
