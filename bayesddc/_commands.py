@@ -46,7 +46,7 @@ def fit(options: Namespace) -> None:
     if config.scenarios:
         check_scenarios(settled._plain, config.scenarios)
     if config.reweight:
-        settled.replace(**config.reweight)._observe(data)
+        settled.replace(**{k: v for k, v in config.reweight.items() if k != "draws"})._observe(data)
         require_free(sampled, options.overwrite)
     options.out.mkdir(parents=True, exist_ok=True)
     print("Compiling, which takes a minute or so the first time, and sampling.", file=sys.stderr)

@@ -31,7 +31,7 @@ class _Settings:
         base: Any = cls
         for item in dataclasses.fields(base) if dataclasses.is_dataclass(base) else ():
             if item.name in vars(cls):
-                cls.__annotations__.setdefault(item.name, "Any")
+                cls.__annotations__.setdefault(item.name, Any)
         dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bayesddc._model import Model
 
 TRANSITIONS = ("joint", "two-step")
+_FLAT_LOGIT = 6
 _AT_BOUNDARY = 1e-7  # a probability this near to 0 or 1 has no standard error
 
 
@@ -94,6 +95,11 @@ class _Estimator:
             return values
         objective = likelihood.along(coordinates, values)
         z = climb(objective, coordinates.origin, 1e-7)
+        # A probability can be stranded where its logit is flat, short of the maximum.
+        stranded = coordinates.bounded & (abs(z) > _FLAT_LOGIT)
+        if stranded.any():
+            again = climb(objective, np.where(stranded, 3 * np.sign(z), z), 1e-7)
+            z = max(z, again, key=lambda point: objective(point)[0])
         values = {**values, **coordinates.values(z)}
         coordinates = self.coordinates(likelihood, names, values)
         z, promised = polish(likelihood.along(coordinates, values), coordinates.origin)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 
 from bayesddc._coordinates import Coordinates
 from bayesddc._errors import ModelError, Named
@@ -69,9 +69,9 @@ def central_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
     model, variables = prior_model(parameters)
     points: dict[Any, Any] = {}
     for rv in model.free_RVs:  # hyperparameters come before the priors that use them
-        point = graph_replace([support_point(rv)], points, strict=False)[0]
+        point = clone_replace([support_point(rv)], points)[0]
         points[rv] = rv.type.filter_variable(point)
-    outputs = graph_replace([v.copy() for v in variables.values()], points, strict=False)
+    outputs = clone_replace([v.copy() for v in variables.values()], points)
     values = dict(zip(variables, map(np.array, interpret([], outputs)()), strict=True))
     for name, parameter in parameters.items():
         if parameter.ordered and not parameter.is_fixed:

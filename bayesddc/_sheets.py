@@ -125,10 +125,11 @@ def _parse(file: TextIO) -> Sheet:
     for _ in range(first + has_header):
         file.readline()
     try:
+        # Asked for categories at once, pandas would decide for itself what 2.500 means.
         cells = pd.read_csv(
-            file, sep=r"\s+" if separator == " " else separator, header=None, dtype="category",
+            file, sep=r"\s+" if separator == " " else separator, header=None, dtype=str,
             names=range(max(map(len, rows[first:]))), na_filter=False, skipinitialspace=True,
-        )  # fmt: skip
+        ).astype("category")  # fmt: skip
     except pd.errors.ParserError as error:
         skipped = first + has_header
         cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + skipped), str(error).strip())

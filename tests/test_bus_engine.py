@@ -147,6 +147,7 @@ def test_a_default_without_an_annotation_still_counts():
 
 
 def test_every_kind_of_prior_gives_the_same_density(bus):
+    import matplotlib.style.core  # noqa: F401  (PreliZ 0.24 uses it without importing it)
     import preliz
 
     extras = SimpleNamespace(distribution="Gamma", parameters={"mu": 9, "sigma": 3}, transform=None)

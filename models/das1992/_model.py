@@ -216,7 +216,7 @@ class CementKiln(ddc.Model):
             pm.Normal(use, pt.log(mean), p[f"{use}_noise"], observed=observed)
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 600, "tune": 300, "target_accept": 0.85}
+        return {"tune": 300, "target_accept": 0.85}
 
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
         """`Model.read`. Data with plant_output and no action goes through `allocate_output`."""
