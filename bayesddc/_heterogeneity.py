@@ -37,7 +37,8 @@ def _pooled(name: str, domain: str, shape: tuple[int, ...], p: Mapping[str, Any]
     if domain == "positive":
         return pm.LogNormal.dist(pt.log(mean), spread, shape=shape)
     if domain == "simplex":
-        return pm.Dirichlet.dist(mean / spread**2, shape=shape)
+        # Its mode is the centre. Counts below 1 would have tails that NUTS cannot follow.
+        return pm.Dirichlet.dist(1 + mean / spread**2, shape=shape)
     return pm.LogitNormal.dist(pt.log(mean / (1 - mean)), spread, shape=shape)
 
 

@@ -27,7 +27,7 @@ def main() -> None:
         print(f"Groups {one} against {other}: LR {ratio:.2f}, p {chi2.sf(ratio, 4):.1g}")
 
     model = BusEngine(varying=["RC", "theta", "p"], pool_by="group")
-    fit = model.fit(data, target_accept=0.95, draws=2000, random_seed=1)
+    fit = model.fit(data, target_accept=0.995, random_seed=1)
     print(fit.summary()[["mean", "sd", "2.5%", "97.5%", "ess_bulk", "r_hat"]].to_string())
 
 
