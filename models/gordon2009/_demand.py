@@ -128,11 +128,8 @@ def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[st
     }
     for name, series in market.series.items():
         if name == "households":
-            last = np.maximum.reduceat(
-                series.end - (series.buys < 0), np.flatnonzero(series.is_first)
-            )
             found[name] = ddc.Histories(
-                _histories(series, odds, log_shares, mass), products.axis[last]
+                _histories(series, odds, log_shares, mass), products.axis[series.last_month]
             )
             continue
         at: dict[str, Any] = {"period": products.axis[series.month]}

@@ -173,6 +173,11 @@ class Households:
     buys: Any  # a product, or -1 where the history stops
     is_first: Any
 
+    @property
+    def last_month(self) -> Any:
+        """Of each household's history."""
+        return np.maximum.reduceat(self.end - (self.buys < 0), np.flatnonzero(self.is_first))
+
 
 def households(table: ddc.Table, products: Products, owned: Owned) -> Households:
     rows, (firm, quality, becomes, since) = table.select(table.filled("household")), owned

@@ -118,7 +118,7 @@ def _households(
         drawn[name].to_numpy() for name in ("mass", "buy_probability", "product_share")
     )
     first = homes.begin[homes.is_first]
-    last = np.maximum.reduceat(homes.end - (homes.buys < 0), np.flatnonzero(homes.is_first))
+    last = homes.last_month
     segment, item = np.divmod(_choose(mass[first].reshape(first.size, -1), rng), owned.firm.size)
     names, makers, rows = (
         np.array([*products.names, (None, None)]),
