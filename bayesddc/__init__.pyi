@@ -6,11 +6,13 @@ from ._comparison import ModelComparison as ModelComparison
 from ._comparison import compare as compare
 from ._continuous import Autoregression as Autoregression
 from ._continuous import Decay as Decay
+from ._counts import log_sum_exp as log_sum_exp
 from ._errors import BayesDDCError as BayesDDCError
 from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
 from ._errors import FitWarning as FitWarning
 from ._errors import ModelError as ModelError
+from ._errors import require_count as require_count
 from ._export import export as export
 from ._fit import Fit as Fit
 from ._graphs import as_data as as_data

@@ -57,7 +57,10 @@ def observe_histories(name: str, log_likelihood: TensorVariable, n: int) -> None
 
 
 def log_sum_exp(logs: TensorVariable, axis: int) -> TensorVariable:
-    """It needs no rewrite to be stable, so it is safe in an interpreted graph."""
+    """log(sum(exp(logs))) along an axis, without overflow.
+
+    PyTensor's own is stable only once a graph is compiled, and predictions are interpreted.
+    """
     top = disconnected_grad(logs.max(axis, keepdims=True))
     return (top + pt.log(pt.exp(logs - top).sum(axis, keepdims=True))).squeeze(axis)
 

@@ -47,7 +47,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> int:
-    """Return `value` if it is a whole number of at least `minimum`."""
+    """Return `value` if it is a whole number of at least `minimum`, or raise a ModelError."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ModelError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

@@ -18,6 +18,8 @@ import bayesddc as ddc
 from bayesddc_models import Processor
 from bayesddc_models.gordon2009 import elasticities, replacement_cycle
 
+HOUSEHOLDS = 10_000  # as in the paper's section 4.4
+
 
 def fitted(name: str, model: Processor, data: pd.DataFrame) -> Any:
     path = Path(f"processor {name}.nc".replace(" ", "_"))
@@ -26,28 +28,51 @@ def fitted(name: str, model: Processor, data: pd.DataFrame) -> Any:
     return ddc.load(path)
 
 
+def behaviour(fit: ddc.MarketFit) -> pd.DataFrame:
+    """By draw, the mean cycle and the elasticities' means over products."""
+    matrices = elasticities(fit, draws=100).draws.to_numpy()
+    own = np.eye(matrices.shape[1], dtype=bool)
+    return pd.DataFrame(
+        {
+            "cycle in years": [replacement_cycle(one) for one in fit.predictions(draws=100)],
+            "own-price elasticity": matrices[:, own].mean(1),
+            "cross-price elasticity": matrices[:, ~own].mean(1),
+        }
+    )
+
+
 def main() -> None:
     example = Processor.example(random_seed=1)
-    models = example.model.specifications()
-    names = list(models) if "--all" in sys.argv else ["myopic", "one segment", "two segments"]
-    fits = {name: fitted(name, models[name], example.data) for name in names}
+    specifications = example.model.specifications()
+    names = ["myopic", "one segment", "two segments"]
+    if "--all" in sys.argv:
+        names = list(specifications)
+    fits = {name: fitted(name, specifications[name], example.data) for name in names}
+
+    # The same prices and qualities, and like the example's data made on a finer grid than is fitted.
+    followed = example.model.replace(series=["households"])
+    histories = followed.replace(n_lags=96, n_prices=128).simulate(
+        example.truth, n_units=HOUSEHOLDS, random_seed=1
+    )
+    rivals = {name: fits[name] for name in ("myopic", "one segment", "two segments")}
+    rivals["myopic two segments"] = fitted(
+        "myopic two segments", example.model.replace(beta=0), example.data
+    )
+    rivals["panel"] = fitted("panel", followed, histories)
+
     truth = replacement_cycle(example.model.predict(example.truth, example.data))
     print(f"Simulated data, in which the mean replacement cycle is {truth:.2f} years")
-    for name in ("myopic", "one segment", "two segments"):
-        cycles = [replacement_cycle(one) for one in fits[name].predictions(draws=100)]
-        own = np.einsum("dii->d", elasticities(fits[name], draws=50).draws) / 4
-        print(
-            f"{name}: cycle {np.mean(cycles):.2f} (sd {np.std(cycles):.2f}) years, "
-            f"own-price elasticity {own.mean():.2f} (sd {own.std():.2f})"
-        )
-    faster = {"25% faster": {"innovation": 1.25}, "50% faster": {"innovation": 1.5}}
-    fits["two segments"].compare_policies(faster).plot().savefig("processor_innovation.png")
+    table = pd.concat({name: behaviour(fit).agg(["mean", "std"]) for name, fit in rivals.items()})
+    print(table.round(3), end="\n\n")
 
-    followed = example.model.replace(series=["households"])
-    panel = fitted("panel", followed, followed.simulate(example.truth, n_units=2000, random_seed=1))
-    tables = {"aggregate": fits["two segments"].summary(), "2,000 households": panel.summary()}
-    tastes = pd.concat(tables, axis=1).filter(regex=r"^(quality|price|brand)\[", axis=0)
-    print(tastes.loc[:, (slice(None), ["mean", "sd"])])
+    summaries = {"aggregate": fits["two segments"].summary(), "panel": rivals["panel"].summary()}
+    tastes = pd.concat(summaries, axis=1).loc[:, (slice(None), ["mean", "sd"])]
+    print(tastes.filter(regex=r"^(quality|price|brand|segment_share)\[", axis=0).round(4))
+
+    faster = {"25% faster": {"innovation": 1.25}, "50% faster": {"innovation": 1.5}}
+    policies = fits["two segments"].compare_policies(faster)
+    print(policies)
+    policies.plot().savefig("processor_innovation.png")
     if "--all" in sys.argv:
         print(ddc.compare(fits))
 

@@ -75,8 +75,7 @@ class Mainframe(ddc.Model):
         if self.form not in FORMS:
             raise ddc.ModelError(f"Unknown form {self.form!r}. Use one of: {', '.join(FORMS)}.")
         for name in ("max_capacity", "n_ages", "n_demand", "n_cost"):
-            if not isinstance(value := getattr(self, name), int) or value < 2:
-                raise ddc.ModelError(f"{name} must be a whole number from 2 up, not {value!r}.")
+            ddc.require_count(name, getattr(self, name), 2)
         sizes = self.sizes if isinstance(self.sizes, tuple) else ()
         if not sizes or len(set(sizes) & set(range(1, self.max_capacity + 1))) < len(sizes):
             raise ddc.ModelError(

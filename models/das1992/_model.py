@@ -74,8 +74,7 @@ class CementKiln(ddc.Model):
     periods_per_year: ClassVar[int | None] = 1
 
     def check_settings(self) -> None:
-        if not isinstance(self.max_age, int) or self.max_age < 1:
-            raise ddc.ModelError(f"max_age must be a whole number from 1 up, not {self.max_age!r}.")
+        ddc.require_count("max_age", self.max_age)
         points = np.asarray(self.price_points)
         if points.shape != (4,) or points.dtype.kind != "i" or points.min() < 1:
             raise ddc.ModelError(f"price_points must be four counts, for {', '.join(PRICES)}.")

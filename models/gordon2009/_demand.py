@@ -65,8 +65,7 @@ def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[A
     buying = at(products.firm, products.quality) - p["price"][:, None] * prices[:, None]
     if market.residuals is not None:
         buying += p["control"] * data(market.residuals)[:, None]
-    top = buying.max(2, keepdims=True)
-    best = top + pt.log(pt.exp(buying - top).sum(2, keepdims=True))
+    best = ddc.log_sum_exp(buying, 2)[..., None]
     odds = best - at(owned.firm, owned.quality)
     if model.adoption_only:
         odds = pt.where(data(owned.firm == n_owners - 1), odds, -700.0)
@@ -98,8 +97,7 @@ def _histories(homes: Households, odds: Any, log_shares: Any, mass: Any) -> Any:
     purchase -= pt.softplus(-pick(odds, homes.end[buys], homes.owned[buys]))
     joint = pt.log(pick(mass, homes.begin[first], homes.owned[first]))
     joint = joint[data(homes.household)].inc(logs)[data(homes.household[buys])].inc(purchase)
-    top = joint.max(1)
-    return top + pt.log(pt.exp(joint - top[:, None]).sum(1))
+    return ddc.log_sum_exp(joint, 1)
 
 
 def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[str, Any]:

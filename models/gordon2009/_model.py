@@ -73,11 +73,8 @@ class Processor(ddc.MarketModel):
     periods_per_year: ClassVar[int | None] = 12
 
     def check_settings(self) -> None:
-        for name, least in [("n_segments", 1), ("n_lags", 8)]:
-            if not isinstance(value := getattr(self, name), int) or value < least:
-                raise ddc.ModelError(
-                    f"{name} must be a whole number from {least} up, not {value!r}."
-                )
+        ddc.require_count("n_segments", self.n_segments)
+        ddc.require_count("n_lags", self.n_lags, 8)
         for name in ("price_unit", "quality_step"):
             if not isinstance(value := getattr(self, name), Real) or not float(value) > 0:
                 raise ddc.ModelError(f"{name} must be a positive number, not {value!r}.")
@@ -282,7 +279,7 @@ class Processor(ddc.MarketModel):
         )
 
     def sampler_defaults(self) -> Values:
-        return {"tune": 250}
+        return {"tune": 250, "target_accept": 0.95}
 
     def results(self, fit: ddc.MarketFit, draws: int) -> Values:
         outcomes, faster = fit.outcomes(draws=draws // 2), {"25% faster": 1.25, "50% faster": 1.5}

@@ -105,8 +105,7 @@ def design(
 
 
 def _choose(chances: Floats, rng: np.random.Generator) -> Any:
-    totals = chances.cumsum(1)
-    return (totals < rng.random((len(totals), 1)) * totals[:, -1:]).sum(1)
+    return rng.multinomial(1, chances / chances.sum(1, keepdims=True)).argmax(1)
 
 
 def _households(

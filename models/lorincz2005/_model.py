@@ -62,10 +62,7 @@ class Server(ddc.MarketModel):
             raise ddc.ModelError(
                 f"Unknown specification {self.specification!r}. Use static, stopping or full."
             )
-        if not isinstance(self.n_points, int) or self.n_points < 3:
-            raise ddc.ModelError(
-                f"n_points must be a whole number from 3 up, not {self.n_points!r}."
-            )
+        ddc.require_count("n_points", self.n_points, 3)
         for name in ("characteristics", "instruments", "formats", "regions"):
             if not isinstance(value := getattr(self, name), tuple | None):
                 raise ddc.ModelError(f"{name} must be a list of names, not {value!r}.")

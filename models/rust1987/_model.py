@@ -65,20 +65,13 @@ class BusEngine(ddc.Model):
         ]:
             if value not in known:
                 raise ddc.ModelError(f"Unknown {kind} {value!r}. Use one of: {', '.join(known)}.")
-        if not isinstance(self.n_states, int) or self.n_states < 3:
-            raise ddc.ModelError(
-                f"n_states must be a whole number from 3 up, not {self.n_states!r}."
-            )
+        ddc.require_count("n_states", self.n_states, 3)
         if not isinstance(self.bin_size, Real) or not 0 < self.bin_size < np.inf:
             raise ddc.ModelError(
                 f"bin_size must be a positive number of miles, not {self.bin_size!r}."
             )
-        if self.max_increment is not None and (
-            not isinstance(self.max_increment, int) or self.max_increment < 1
-        ):
-            raise ddc.ModelError(
-                f"max_increment must be a whole number from 1 up, not {self.max_increment!r}."
-            )
+        if self.max_increment is not None:
+            ddc.require_count("max_increment", self.max_increment)
 
     def states(self) -> Values:
         return {
