@@ -49,7 +49,7 @@ def main() -> None:
         names = list(specifications)
     fits = {name: fitted(name, specifications[name], example.data) for name in names}
 
-    # The same prices and qualities, and like the example's data made on a finer grid than is fitted.
+    # The same prices and qualities. Like the example, it is made on a finer grid than is fitted.
     followed = example.model.replace(series=["households"])
     histories = followed.replace(n_lags=96, n_prices=128).simulate(
         example.truth, n_units=HOUSEHOLDS, random_seed=1

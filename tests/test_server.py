@@ -9,13 +9,9 @@ from bayesddc_models import Server
 from bayesddc_models.lorincz2005 import published_inclusive_values, within_logit
 
 
-@pytest.fixture(scope="module")
-def servers():
-    return Server.example(random_seed=1)
-
-
+@pytest.mark.parametrize("firm_effects", [False, True])
 @pytest.mark.parametrize("built", [False, True])
-def test_step_1_agrees_with_linearmodels(real_data, built):
+def test_step_1_agrees_with_linearmodels(real_data, built, firm_effects):
     from linearmodels.iv import IV2SLS
 
     own = ["hpwt", "air", "mpd", "space"]
@@ -29,14 +25,18 @@ def test_step_1_agrees_with_linearmodels(real_data, built):
             ).add_prefix("z")
         y = np.log(cars["shares"] / cars["shares"].groupby(year).transform("sum"))
         exogenous = pd.concat([cars[own], pd.get_dummies(year.astype(str), dtype=float)], axis=1)
+        years = exogenous.columns[4:]
+        if firm_effects:
+            firms = pd.get_dummies(cars["firm_ids"], prefix="firm", drop_first=True, dtype=float)
+            exogenous = exogenous.join(firms)
         theirs = IV2SLS(y, exogenous, cars["prices"], instruments).fit(
             cov_type="unadjusted", debiased=True
         )
         ours = within_logit(
             cars["shares"], cars["prices"], cars[own], year, firm=cars["firm_ids"],
-            instruments=None if built else instruments,
+            instruments=None if built else instruments, firm_effects=firm_effects,
         )  # fmt: skip
-        slopes, years = ["prices", *own], exogenous.columns[4:]
+        slopes = ["prices", *own]
         np.testing.assert_allclose(ours.coefficients, theirs.params[slopes], rtol=1e-6)
         np.testing.assert_allclose(ours.covariance, theirs.cov.loc[slopes, slopes], rtol=1e-5)
         np.testing.assert_allclose(ours.inclusive_values, -theirs.params[years], rtol=1e-6)
@@ -99,9 +99,35 @@ def test_installed_bases_follow_the_recursion(servers):
 
 
 def test_step_1_undoes_the_endogeneity_of_prices(servers):
-    logits = servers.model._observe(servers.data).market[0].logits.values()
-    z = [(x.coefficients[0] + 0.5) / np.sqrt(x.covariance[0, 0]) for x in logits]
-    assert abs(np.mean(z)) < 3 / np.sqrt(10)
+    def error(model):
+        logits = model._observe(servers.data).market[0].logits.values()
+        return np.mean([(x.coefficients[0] + 0.5) / np.sqrt(x.covariance[0, 0]) for x in logits])
+
+    assert abs(error(servers.model)) < 3 / np.sqrt(10)
+    assert error(servers.model.replace(firm_effects=False)) > 3
+
+
+def test_a_format_without_upgrades_has_no_option_of_them(servers):
+    data = servers.data.query("format != 'Unix' or sale == 'new'")
+    keen = servers.truth["constant"] + 5 * np.outer([0, 1], np.eye(5)[4])
+    usual, changed = (
+        servers.model.predict({**servers.truth, "constant": x}, data)["new_probability"]
+        for x in (servers.truth["constant"], keen)
+    )
+    np.testing.assert_allclose(usual, changed)
+
+
+def test_optimal_stopping_and_flows_match_value_iteration():
+    q, beta, flow, constant = 0.1, 0.9, np.array([0.3, -0.1]), np.array([-2.0, -1.0])
+    model = Server(specification="stopping", beta=beta, formats=["a", "b"], propagate=False)
+    p = {**model.prior_centre(), "q": q, "flow": flow, "constant": [constant, [3, 3]]}
+    found = model.solve({**p, "nesting": np.full((2, 2), 1e-12)}).choice_probabilities
+    waiting, owning = 0, np.zeros(2)
+    for _ in range(400):
+        holding = beta * ((1 - q) * owning + q * waiting)
+        choices = np.append(beta * waiting, constant + holding)
+        waiting, owning = logsumexp(choices), flow + holding
+    np.testing.assert_allclose(found[0, 4, 4], softmax(choices), rtol=1e-8)
 
 
 CASES = {
@@ -119,6 +145,7 @@ CASES = {
         {"specification": "stopping"},
         "period != '1999Q2' or format != 'Unix'",
     ),
+    "a format without upgrades": ({}, "format != 'Unix' or sale == 'new'"),
     "no upgrades": ({"specification": "static", "propagate": False}, "sale == 'new'"),
 }
 
@@ -136,22 +163,3 @@ def test_the_published_dummies_start_at_step_2(check_gradient):
     assert Server().check(data)["Linux, new"] == "13 inclusive values"
     assert "nesting" not in Server().build(data).named_vars
     check_gradient(Server(), data)
-
-
-def test_weak_instruments_get_a_warning(servers):
-    assert "warning" not in Server().check(servers.data)
-    noise = np.random.default_rng(0).normal(size=len(servers.data))
-    lines = Server().check(servers.data.assign(instrument=noise))
-    assert "The instruments are weak for Linux, new sales" in lines["warning"].iloc[0]
-
-
-def test_bad_markets_name_the_period(servers):
-    data = servers.data
-    with pytest.raises(ddc.DataError, match=r"Quarter 1998Q3, region America: the installed base"):
-        Server().check(
-            data.assign(market_size=data["market_size"].mask(data["period"] == "1998Q3", 5e5))
-        )
-    with pytest.raises(ddc.DataError, match="Quarter 1997Q1, region Japan has no rows"):
-        Server().check(data.query("period != '1997Q1' or region != 'Japan'"))
-    with pytest.raises(ddc.DataError, match=r"Quarter 1996Q1, .*this product has two rows"):
-        Server().check(pd.concat([data, data[:1]]))

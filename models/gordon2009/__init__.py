@@ -2,6 +2,13 @@
 
 from ._composites import composite_products
 from ._model import Processor
-from ._results import elasticities, owned_ages, replacement_cycle
+from ._results import elasticities, mean_cycles, owned_ages, replacement_cycle
 
-__all__ = ["Processor", "composite_products", "elasticities", "owned_ages", "replacement_cycle"]
+__all__ = [
+    "Processor",
+    "composite_products",
+    "elasticities",
+    "mean_cycles",
+    "owned_ages",
+    "replacement_cycle",
+]

@@ -285,6 +285,7 @@ class Processor(ddc.MarketModel):
         outcomes, faster = fit.outcomes(draws=draws // 2), {"25% faster": 1.25, "50% faster": 1.5}
         found: dict[str, Any] = {"Segments among owners": ddc.Bands(outcomes["share_of_owners"])}
         if not self.adoption_only:
+            found["The mean replacement cycle"] = _results.mean_cycles(fit, draws=draws)
             found["Replacement cycles"] = ddc.Bands(outcomes["cycle_in_years"])
         return found | {
             "The age of what is owned in the last month": _results.owned_ages(

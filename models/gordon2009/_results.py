@@ -51,6 +51,18 @@ def replacement_cycle(predicted: xr.Dataset) -> float:
     return float(np.average(cycles(predicted), weights=_buyers(predicted).sum(2)))
 
 
+def mean_cycles(fit: ddc.MarketFit, *, draws: int = 200) -> ddc.Bands:
+    """`replacement_cycle` by draw: of each segment's purchases, and of all."""
+    if fit.model.adoption_only:  # type: ignore[attr-defined]
+        raise ddc.ModelError("With adoption_only nobody buys again, so there is no cycle.")
+    found = []
+    for predicted in fit.predictions(draws=draws):
+        years, buyers = cycles(predicted).to_numpy(), _buyers(predicted).sum(2)
+        found.append([*np.average(years, 0, buyers), np.average(years, weights=buyers)])
+    labels = [*(f"segment {i}" for i in range(len(found[0]) - 1)), "all"]
+    return ddc.Bands.of("years until the next purchase", found, {"buyers": labels})
+
+
 def owned_ages(fit: ddc.MarketFit, month: int = -1, *, draws: int = 100) -> ddc.Bands:
     """The share of each segment's owners whose product was bought 0, 1, ... 5 or more years ago.
 

@@ -9,72 +9,36 @@ import pandas as pd
 
 import bayesddc as ddc
 
+from . import _columns
+from ._sales import Sales
 from ._within import Floats, WithinLogit, within_logit
 
 if TYPE_CHECKING:
     from ._model import Server
 
 SALES = ("new", "upgrade")
-NAMED = (
-    "period",
-    "quarter",
-    "year",
-    "date",
-    "region",
-    "format",
-    "firm",
-    "product",
-    "sale",
-    "price",
-)
+BETA, Q = 0.97, 0.0175  # the paper's, for a quarter
 MIN_PERIODS, PRICE_POINTS, WEAK = 6, 8, 10
-
-
-def _labels(table: ddc.Table, column: str, stated: Any, default: str) -> tuple[Any, list[str]]:
-    if column not in table and column != "format":
-        return np.zeros(len(table), int), [default]
-    labels = list(stated or map(str, table.codes(column)[1]))
-    return table.positions(column, labels), labels
-
-
-def _measures(table: ddc.Table, column: str) -> bool:
-    """Whether a column holds any numbers, and is no id."""
-    if column.lower().split("_")[-1] in ("id", "ids") or not table.filled(column).any():
-        return False
-    values = pd.Series(table.select(table.filled(column)).codes(column)[1])
-    return bool(pd.to_numeric(values, errors="coerce").notna().any())
-
-
-def columns(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
-    """The characteristics and the supplied instruments. By default, columns are told by name."""
-    others = [
-        name for name in table.columns if name.lower() not in (*NAMED, "units", "market_size")
-    ]
-    instruments = model.instruments
-    if instruments is None:
-        instruments = [name for name in others if name.lower().startswith("instrument")]
-    characteristics = model.characteristics
-    if characteristics is None:
-        characteristics = [
-            name for name in others if name not in instruments and _measures(table, name)
-        ]
-    return list(characteristics), list(instruments)
 
 
 class Market:
     """`inclusive` is centred within each series, and NaN where a format sold nothing.
 
-    `units` is NaN where it was not on offer. `errors` has the covariance of each series' cells.
+    `errors` has the covariance of each series' cells. `sold` is None if the data has no units.
     """
 
     def __init__(self, model: Server, table: ddc.Table) -> None:
-        self.table, self.by_product = table, "inclusive_value" not in table
+        self.by_product = "inclusive_value" not in table
+        has_units = self.by_product or "units" in table
         sale = table.positions("sale", SALES) if "sale" in table else np.zeros(len(table), int)
         if sale.all():
             raise ddc.DataError("The data has upgrades only. Add the new sales.")
-        self.sales = list(SALES[: sale.max() + 1])
-        region, self.regions = _labels(table, "region", model.regions, "all")
-        format_, self.formats = _labels(table, "format", model.formats, "")
+        if has_units and not table.numbers("units")[sale == 1].any():
+            table, sale = table.select(sale == 0), sale[sale == 0]
+        self.table, self.sales = table, list(SALES[: sale.max() + 1])
+        region, self.regions = _columns.labels(table, "region", model.regions, "all")
+        format_, self.formats = _columns.labels(table, "format", model.formats, "")
+        _columns.check_periods(table, region, model.beta == BETA or "q" not in model.priors)
         self.first, period = table.period.min(), table.period - table.period.min()
         seen = np.unique(period * len(self.regions) + region)
         if seen.size < (period.max() + 1) * len(self.regions):
@@ -84,17 +48,16 @@ class Market:
             raise ddc.DataError(f"The data needs {MIN_PERIODS} periods or more, for the VAR.")
         self.axis = table.period_axis(self.first + np.arange(period.max() + 1))
         self.shape = (len(self.sales), self.axis.size, len(self.regions), len(self.formats))
-        self.cell = np.ravel_multi_index((sale, period, region, format_), self.shape)
-        self.units = np.full(self.shape, np.nan)
-        if self.by_product or "units" in table:
-            self._read_sales(period * len(self.regions) + region)
+        cells = sale, period, region, format_
+        self.cell = np.ravel_multi_index(cells, self.shape)
+        self.sold = Sales(table, cells, self.shape, self.place) if has_units else None
         self.inclusive = np.full(self.shape, np.nan)
         self.errors: dict[tuple[int, int], Floats] = {}
         self.logits: dict[tuple[int, int], WithinLogit] = {}
         self.prices = np.zeros((self.shape[0], self.shape[3], PRICE_POINTS))
         for s, g in np.ndindex(self.shape[0], self.shape[3]):
             rows = (sale == s) & (format_ == g)
-            if rows.any() and (not self.by_product or np.nansum(self.units[s, ..., g])):
+            if rows.any() and (not self.sold or np.nansum(self.sold.units[s, ..., g])):
                 self._read_series(model, s, g, table.select(rows), self.cell[rows])
             elif not s:
                 raise ddc.DataError(
@@ -102,67 +65,45 @@ class Market:
                 )
         self.present = ~np.isnan(self.inclusive).all((1, 2))  # (sale, format)
 
-    def place(self, t: int, r: int) -> str:
-        return f"Quarter {self.table.period_label(self.first + t)}, region {self.regions[r]}"
-
-    def _read_sales(self, market: Any) -> None:
-        table, units = self.table, self.table.numbers("units")
-        table.require(units >= 0, "units is negative. Correct it.")
-        self.units.flat[self.cell] = np.bincount(self.cell, units)[self.cell]
-        table.numbers("market_size", missing=True)
-        size = table.per("market_size", market, market.max() + 1)
-        table.require(size[market] > 0, "this region and quarter need a positive market_size.")
-        self.size = size.reshape(self.shape[1:3])
+    def place(self, t: int, r: int, g: int | None = None, s: int = 0) -> str:
+        where = f"Quarter {self.table.period_label(self.first + t)}, region {self.regions[r]}"
+        return where if g is None else f"{where}: {self.formats[g]} ({SALES[s]})"
 
     def _read_series(self, model: Server, s: int, g: int, rows: ddc.Table, cell: Any) -> None:
-        name = f"{self.formats[g]}, {SALES[s]} sales"
         if self.by_product:
-            characteristics, instruments = columns(model, rows)
             units, price = rows.numbers("units"), rows.numbers("price")
-            own, supplied = (
-                np.reshape([*map(rows.numbers, names)], (-1, len(rows))).T
-                for names in (characteristics, instruments)
-            )
-            firm = None if instruments else rows.codes("firm")[0]
-            every = pd.DataFrame(np.column_stack([cell, price, units, own]))
-            if "product" in rows:
-                every = pd.DataFrame({"cell": cell, "id": rows.codes("product")[0], "firm": firm})
-            rows.require(
-                ~every.duplicated().to_numpy() | (units == 0),
-                "this product has two rows. Keep one.",
-            )
-            try:
-                logit = within_logit(
-                    units,
-                    price,
-                    own,
-                    cell,
-                    firm=firm,
-                    instruments=supplied if instruments else None,
-                )
-            except ddc.DataError as error:
-                raise ddc.DataError(f"In step 1 for {name}: {error}") from None
-            if not logit.first_stage_f >= WEAK:
-                self.table.warn(
-                    f"The instruments are weak for {name}: F is {logit.first_stage_f:.1f}. Its "
-                    "estimates may be biased. Supply stronger ones."
-                )
-            self.logits[s, g], cell = logit, np.unique(cell[units > 0])
+            name = f"{self.formats[g]}, {SALES[s]} sales"
+            self.logits[s, g] = logit = _step_1(model, rows, cell, name)
             values, covariance = logit.inclusive_values, logit.inclusive_covariance
             marks = (np.arange(PRICE_POINTS) + 0.5) / PRICE_POINTS
             self.prices[s, g] = np.quantile(price, marks, weights=units, method="inverted_cdf")
+            cell = np.unique(cell[units > 0])
         else:
             rows.require(np.bincount(cell)[cell] == 1, "this format has two rows. Keep one.")
             order = np.argsort(cell)
+            if self.sold:
+                order = order[(rows.filled("inclusive_value") | (rows.numbers("units") > 0))[order]]
+            rows, cell = rows.select(order), cell[order]
             se = rows.numbers("inclusive_se") if "inclusive_se" in rows else np.zeros(len(rows))
-            values, covariance = rows.numbers("inclusive_value")[order], np.diag(se[order] ** 2)
-            cell = cell[order]
+            rows.require(se >= 0, "inclusive_se is negative. Correct it.")
+            values, covariance = rows.numbers("inclusive_value"), np.diag(se**2)
         centring = np.eye(cell.size) - 1 / cell.size
         self.inclusive.flat[cell] = centring @ values
         self.errors[s, g] = centring @ covariance @ centring
 
+    def require_aggregates(self) -> None:
+        """Only a latent aggregate can bridge a quarter with no inclusive value."""
+        for s, t, r in np.argwhere(np.isnan(self.inclusive).all(3))[:1]:
+            raise ddc.DataError(
+                f"{self.place(t, r)} has no {SALES[s]} sales in any format, so its aggregate is "
+                "unknown. Use a joint fit with propagate=True, or data in which each has some."
+            )
+
     def aggregates(self) -> Floats:
-        """(region, period, sale): the mean over formats, allowing for those that are absent."""
+        """(region, period, sale): the mean over formats, allowing for those that are absent.
+
+        It is 0 where all are.
+        """
         present, offsets = self.present[:, None, None], np.zeros_like(self.inclusive[:, :1, :1])
         seen = ~np.isnan(self.inclusive)
         values = np.nan_to_num(self.inclusive)
@@ -178,26 +119,41 @@ class Market:
             ) * present
         return mean[..., 0].transpose(2, 1, 0)
 
-    def opening_shares(self) -> Floats:
-        """(region, format): shares of all new sales, among the formats on offer from the start."""
-        totals = np.nansum(self.units[0], 0) * ~np.isnan(self.units[0, 0])
-        return totals / totals.sum(1, keepdims=True).clip(1e-300)
 
-    def check_bases(self, q: float, initial: Any) -> Any:
-        """Refuse sales that the market has no room for. Returns the cells that can be predicted."""
-        base, usable = self.opening_shares() * np.reshape(initial, (-1, 1)), ~np.isnan(self.units)
-        for t, size in enumerate(self.size):
-            base = (1 - q) * base
-            usable[1:, t] &= base > 0
-            base = base + np.nan_to_num(self.units[0, t])
-            for r in np.flatnonzero(base.sum(1) >= size)[:1]:
-                raise ddc.DataError(
-                    f"{self.place(t, int(r))}: the installed base reaches {base[r].sum():,.0f}, "
-                    f"above the market_size of {size[r]:,.0f}. Correct the size, or set a lower "
-                    "initial_base or a higher q."
-                )
-        if lost := np.nansum(self.units[~usable]):
-            self.table.warn(
-                f"{lost:,.0f} upgrades came before their format had owners, and were left out."
-            )
-        return usable
+def _step_1(model: Server, rows: ddc.Table, cell: Any, name: str) -> WithinLogit:
+    characteristics, instruments = _columns.regressors(model, rows)
+    units, price = rows.numbers("units"), rows.numbers("price")
+    own, supplied = (
+        np.reshape([*map(rows.numbers, names)], (-1, len(rows))).T
+        for names in (characteristics, instruments)
+    )
+    firm = rows.codes("firm")[0] if "firm" in rows or not instruments else None
+    every = pd.DataFrame(np.column_stack([cell, price, units, own]))
+    if "product" in rows:
+        every = pd.DataFrame({"cell": cell, "id": rows.codes("product")[0], "firm": firm})
+    rows.require(
+        ~every.duplicated().to_numpy() | (units == 0), "this product has two rows. Keep one."
+    )
+    try:
+        logit = within_logit(
+            units,
+            price,
+            own,
+            cell,
+            firm=firm,
+            instruments=supplied if instruments else None,
+            firm_effects=model.firm_effects,
+        )
+    except ddc.DataError as error:
+        raise ddc.DataError(f"In step 1 for {name}: {error}") from None
+    if not logit.first_stage_f >= WEAK:
+        rows.warn(
+            f"The instruments are weak for {name}: F is {logit.first_stage_f:.1f}. Its "
+            "estimates may be biased. Supply stronger ones."
+        )
+    elif logit.coefficients[0] > 0:
+        rows.warn(
+            f"The price coefficient is positive for {name}, so a price cut would lower them. The "
+            "instruments probably move with quality. Supply others, or add characteristics."
+        )
+    return logit

@@ -12,6 +12,7 @@ import bayesddc as ddc
 
 from . import _inclusive
 from ._data import Market
+from ._sales import Sales
 
 if TYPE_CHECKING:
     from ._model import Server
@@ -30,22 +31,18 @@ def utility(model: Server, p: Values, s: int, aggregate: Any) -> Any:
     return p["constant"][s] + p["nesting"][s] * inclusive
 
 
-def _probabilities(model: Server, p: Values, market: Market, value: Any, path: Any) -> list[Any]:
+def _probabilities(model: Server, p: Values, sold: Sales, value: Any, path: Any) -> list[Any]:
     """By sale, (period, region, format): of a non-owner's buying, and of an owner's upgrading."""
-    n_sales, n_periods, n_regions, n_formats = market.shape
-    offered = ~np.isnan(market.units)
-    grids = [model.states()[f"{sale}_value"] for sale in market.sales]
+    n_sales, n_periods, n_regions, n_formats = sold.units.shape
+    offered = ~np.isnan(sold.units)
+    grids = [model.states()[f"{sale}_value"] for sale in model._sales]
     rows = _inclusive.law(p).rows(
         grids, pt.specify_shape(path.reshape((-1, n_sales)), (None, n_sales))
     )
     future = p["beta"] * (rows @ value.reshape((n_formats + 1, -1)).T)
     future = future.reshape((n_periods, n_regions, n_formats + 1))
     waiting = future[..., 0, None]
-    owning = (
-        0
-        if model.specification == "stopping"
-        else (1 - p["q"]) * future[..., 1:] + p["q"] * waiting
-    )
+    owning = (1 - p["q"]) * future[..., 1:] + p["q"] * waiting
     odds = pt.exp(pt.minimum(utility(model, p, 0, path[..., 0]) + owning - waiting, 300)) * data(
         offered[0]
     )
@@ -55,19 +52,19 @@ def _probabilities(model: Server, p: Values, market: Market, value: Any, path: A
     return found
 
 
-def _expected_owners(p: Values, market: Market, opening: Any, buys: Any) -> Any:
+def _expected_owners(p: Values, sold: Sales, opening: Any, buys: Any) -> Any:
     """Non-owners and each format's owners as the model moves them, before each period's purchases.
 
     A period has two steps: products break down, and then non-owners buy.
     """
-    n_periods, n_regions, n_formats = market.shape[1:]
+    n_periods, n_regions, n_formats = sold.units.shape[1:]
     nothing, none = np.eye(1, n_formats + 1)[0], pt.zeros((n_periods, n_regions, 1))
     total = buys.sum(2, keepdims=True)
     bought = pt.concatenate([none, buys / pt.maximum(total, 1e-300)], axis=2)
     steps = [
         (none + p["q"] * (1 - nothing), total * nothing),
         (none + nothing, bought),
-        (data(np.diff(market.size, axis=0, prepend=0))[..., None] * nothing, 0 * bought),
+        (data(np.diff(sold.size, axis=0, prepend=0))[..., None] * nothing, 0 * bought),
     ]
     leave, arrive, inflow = (
         pt.stack(pair, axis=1).reshape((-1, n_regions, n_formats + 1)) for pair in steps
@@ -87,16 +84,16 @@ def outcomes(model: Server, p: Values, market: Market, value: Any, usable: Any) 
         f"{sale}_inclusive_value": (_inclusive.mapped(model, p, s, path[..., s]), cells)
         for s, sale in enumerate(market.sales)
     }
-    if not model.has_sales:
+    if (sold := market.sold) is None:
         return found
-    probabilities = _probabilities(model, p, market, value, path)
-    opening = p["initial_base"][:, None] * data(market.opening_shares())
-    sold = data(np.nan_to_num(market.units[0]))
-    owners = (1 - p["q"]) * ddc.move_mass(opening, pt.zeros_like(sold) + p["q"], 0, sold)[:-1]
-    at_risk = [(data(market.size) - owners.sum(2))[..., None], owners]
-    moved = _expected_owners(p, market, opening, probabilities[0])
+    probabilities = _probabilities(model, p, sold, value, path)
+    opening = p["initial_base"][:, None] * data(sold.opening_shares())
+    new = data(np.nan_to_num(sold.units[0]))
+    owners = (1 - p["q"]) * ddc.move_mass(opening, pt.zeros_like(new) + p["q"], 0, new)[:-1]
+    at_risk = [(data(sold.size) - owners.sum(2))[..., None], owners]
+    moved = _expected_owners(p, sold, opening, probabilities[0])
     for s, sale in enumerate(market.sales):
-        observed = np.where(usable[s], market.units[s], np.nan)
+        observed = np.where(usable[s], sold.units[s], np.nan)
         found[f"{sale}_sales"] = ddc.Counts(
             at_risk[s] * probabilities[s], observed, cells, p["noise"][s]
         )

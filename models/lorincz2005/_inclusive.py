@@ -81,12 +81,20 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
     return found
 
 
+def _contrasts(model: Server, s: int) -> Any:
+    """(contrast, format). They sum to zero over the formats that have this kind of sale."""
+    has = np.isin(model._formats, model._upgradable) | (not s)
+    found = np.zeros((has.size - 1, has.size))
+    found[: has.sum() - 1, has] = helmert(has.sum())
+    return found
+
+
 def mapped(model: Server, p: Values, s: int, aggregate: Any) -> Any:
     """Each format's inclusive value, on a new last axis. Past `reach` it moves one for one."""
     aggregate = aggregate[..., None]
     if len(model._formats) == 1:
         return aggregate
-    a, b, c, d = (p["map"][s, :, k] @ helmert(len(model._formats)) for k in range(len(POWERS)))
+    a, b, c, d = (p["map"][s, :, k] @ _contrasts(model, s) for k in range(len(POWERS)))
     x = (aggregate / model._reach[s]).clip(-1, 1)
     return aggregate + a + x * (b + x * (c + x * d))
 

@@ -7,15 +7,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 
 import bayesddc as ddc
 
-from . import _data, _demand, _inclusive, _simulated
+from . import _columns, _data, _demand, _inclusive, _simulated
 from ._data import Market
 
 Values = Mapping[str, Any]
 SPECIFICATIONS = ("static", "stopping", "full")
+BASE = ("q", "initial_base")  # the parameters of the installed base
 MARGIN = 1.6  # the grid's reach over the data's
 
 
@@ -25,28 +27,32 @@ class Server(ddc.MarketModel):
     Parameters
     ----------
     specification
-        "full"; "stopping", where a purchase ends the problem; or "static", where beta is 0.
+        "full"; "stopping", where buyers count on no upgrades; or "static", where beta is 0.
     beta
         The quarterly discount factor, or a prior to estimate it.
     characteristics, instruments
         Columns for step 1. By default, those whose names start with "instrument" are instruments,
         and all other extra columns are characteristics. With no instruments, they are built.
+    firm_effects
+        Whether step 1 has an effect for each firm. The built instruments are not valid without.
     propagate
         Whether the inclusive values are uncertain. False takes step 1 as known, as `mle` does.
     n_points
         The grid points of each aggregate inclusive value.
-    sales, formats, regions, n_periods, reach, price_points, has_sales
+    sales, formats, upgradable, regions, n_periods, reach, price_points, has_sales
         The market's shape and scale. By default they come from the data.
     """
 
-    beta: Any = 0.97
+    beta: Any = _data.BETA
     specification: str = "full"
     characteristics: Any = None
     instruments: Any = None
+    firm_effects: bool = True
     propagate: bool = True
     n_points: int = 9
     sales: Any = None
     formats: Any = None
+    upgradable: Any = None
     regions: Any = None
     n_periods: Any = None
     reach: Any = None
@@ -63,9 +69,15 @@ class Server(ddc.MarketModel):
                 f"Unknown specification {self.specification!r}. Use static, stopping or full."
             )
         ddc.require_count("n_points", self.n_points, 3)
-        for name in ("characteristics", "instruments", "formats", "regions"):
+        for name in ("characteristics", "instruments", "formats", "upgradable", "regions"):
             if not isinstance(value := getattr(self, name), tuple | None):
                 raise ddc.ModelError(f"{name} must be a list of names, not {value!r}.")
+        base = self.priors.get("initial_base", 0)
+        arguments = base.arguments.values() if isinstance(base, ddc.Prior) else [base]
+        if not self.regions and any(np.size(x) > 1 for x in arguments):
+            raise ddc.ModelError(
+                "With an initial_base for each region, give their order in regions=[...]."
+            )
         if self.specification == "static":
             object.__setattr__(self, "beta", 0.0)
         elif self.beta == 0:
@@ -74,7 +86,7 @@ class Server(ddc.MarketModel):
     def specifications(self) -> dict[str, Self]:
         """The three columns of the paper's Table 5."""
         return {
-            name: self.replace(specification=name, beta=self.beta or 0.97)
+            name: self.replace(specification=name, beta=self.beta or _data.BETA)
             for name in SPECIFICATIONS
         }
 
@@ -85,6 +97,14 @@ class Server(ddc.MarketModel):
     @property
     def _formats(self) -> tuple[str, ...]:
         return self.formats or ("one", "another")
+
+    @property
+    def _upgradable(self) -> tuple[str, ...]:
+        return self.upgradable or self._formats
+
+    @property
+    def _expects_upgrades(self) -> bool:
+        return len(self._sales) > 1 and self.specification != "stopping"
 
     @property
     def _regions(self) -> tuple[str, ...]:
@@ -103,11 +123,12 @@ class Server(ddc.MarketModel):
         return {"owns": np.arange(len(self._formats) + 1), **values}  # 0 is nothing
 
     def actions(self, s: Values) -> dict[str, ddc.Action]:
-        actions, stops = {"wait": ddc.Action()}, self.specification == "stopping"
+        actions = {"wait": ddc.Action()}
         for g, name in enumerate(self._formats):
-            actions[f"buy {name}"] = ddc.Action({"owns": g + 1}, stops, s["owns"] == 0)
-        if len(self._sales) > 1:
-            actions["upgrade"] = ddc.Action(available=s["owns"] > 0)
+            actions[f"buy {name}"] = ddc.Action({"owns": g + 1}, available=s["owns"] == 0)
+        if self._expects_upgrades:
+            may = np.append(False, np.isin(self._formats, self._upgradable))
+            actions["upgrade"] = ddc.Action(available=may[s["owns"]])
         return actions
 
     def parameters(self) -> dict[str, ddc.Parameter]:
@@ -130,10 +151,11 @@ class Server(ddc.MarketModel):
                 sale,
                 "noise in sales",
             ),
-            "q": parameter(0.0175, "unit", {}, "probability of a breakdown"),
+            "q": parameter(_data.Q, "unit", {}, "probability of a breakdown"),
             "initial_base": parameter(
                 600_000, "positive", {"region": self._regions}, "owners before the data"
             ),
+            "flow": parameter(0, "real", each, "utility of owning for a quarter"),
             "upgrade_quality": parameter(
                 0, "real", each, "added to upgrades' inclusive value, for policies"
             ),
@@ -150,13 +172,15 @@ class Server(ddc.MarketModel):
 
     def payoffs(self, p: Values, s: Values) -> Values:
         buying = _demand.utility(self, p, 0, s["new_value"])
+        flow = pt.concatenate([np.zeros(1), p["flow"]])[s["owns"]]
         payoffs = {
-            "wait": 0,
+            "wait": flow,
             **{f"buy {name}": buying[..., g] for g, name in enumerate(self._formats)},
         }
-        if len(self._sales) > 1:
+        if self._expects_upgrades:
             owned = np.eye(len(self._formats) + 1)[:, 1:].reshape(-1, 1, 1, len(self._formats))
-            payoffs["upgrade"] = (_demand.utility(self, p, 1, s["upgrade_value"]) * owned).sum(-1)
+            upgrading = _demand.utility(self, p, 1, s["upgrade_value"])
+            payoffs["upgrade"] = flow + (upgrading * owned).sum(-1)
         return payoffs
 
     def transitions(self, p: Values) -> Mapping[Any, Any]:
@@ -177,30 +201,36 @@ class Server(ddc.MarketModel):
         found = {
             "sales": market.sales,
             "formats": market.formats,
+            "upgradable": np.array(market.formats)[market.present[-1]].tolist(),
             "regions": market.regions,
             "n_periods": market.axis.size,
             "reach": self.reach or [float(f"{x:.2g}") for x in reach],
-            "has_sales": not np.isnan(market.units).all(),
+            "has_sales": market.sold is not None,
         }
         if market.by_product:
-            found["characteristics"], found["instruments"] = _data.columns(self, table)
+            found["characteristics"], found["instruments"] = _columns.regressors(self, table)
             found["price_points"] = self.price_points or market.prices
         return found
+
+    def settings_from_params(self, params: Values) -> Values:
+        """Given values replace fixed ones, so that the installed bases are checked at them."""
+        given = {name: params[name] for name in BASE if name in params}
+        fixed = {n: x for n, x in given.items() if not isinstance(self.priors.get(n), ddc.Prior)}
+        return {"priors": {**self.priors, **fixed}} if fixed else {}
 
     def settings_for_mle(self) -> Values:
         return {"propagate": False}
 
     def prepare(self, table: ddc.Table) -> tuple[Market, Any]:
         market = Market(self, table)
-        if not self.has_sales:
+        if not self.propagate:
+            market.require_aggregates()
+        if market.sold is None:
             return market, None
-        given = {
-            name: self.priors.get(name, self.parameters()[name].prior)
-            for name in ("q", "initial_base")
-        }
+        given = {name: self.priors.get(name, self.parameters()[name].prior) for name in BASE}
         if any(isinstance(value, ddc.Prior) for value in given.values()):
             given = self.prior_centre()
-        return market, market.check_bases(given["q"], given["initial_base"])
+        return market, market.sold.check_bases(given["q"], given["initial_base"])
 
     def describe(self, prepared: tuple[Market, Any]) -> Mapping[str, str]:
         market = prepared[0]
@@ -212,12 +242,14 @@ class Server(ddc.MarketModel):
             )
         for s, g in market.errors:
             line = f"{np.isfinite(market.inclusive[s, ..., g]).sum()} inclusive values"
-            if self.has_sales:
-                line += f", {np.nansum(market.units[s, ..., g]):,.0f} units"
+            if market.sold:
+                line += f", {np.nansum(market.sold.units[s, ..., g]):,.0f} units"
             if logit := market.logits.get((s, g)):
                 line += (
                     f", price coefficient {logit.coefficients[0]:.3g}, F {logit.first_stage_f:.1f}"
                 )
+                unused = np.array(self.characteristics)[np.isnan(logit.coefficients[1:])]
+                line += "".join(f", {name} does not vary and is left out" for name in unused)
             lines[f"{market.formats[g]}, {market.sales[s]}"] = line
         return lines
 
@@ -244,7 +276,7 @@ class Server(ddc.MarketModel):
         return found
 
     def sampler_defaults(self) -> Values:
-        return {"draws": 750, "tune": 400, "target_accept": 0.97}
+        return {"target_accept": 0.99}
 
     def results(self, fit: ddc.MarketFit, draws: int) -> Values:
         outcomes, found = fit.outcomes(draws=draws // 2), {}
@@ -262,7 +294,9 @@ class Server(ddc.MarketModel):
         if self.price_points and self.propagate:
             scenarios[f"{name} 10% cheaper"] = {"price_factor": 1 - 0.1 * first}
         if len(self._sales) > 1:
-            scenarios[f"better {name} upgrades"] = {"upgrade_quality": first}
+            name = self._upgradable[0]
+            better = np.isin(self._formats, name) * 1.0
+            scenarios[f"better {name} upgrades"] = {"upgrade_quality": better}
         return {**found, "Policies": fit.compare_policies(scenarios, draws=draws // 4)}
 
     def feeds_back(self) -> bool:

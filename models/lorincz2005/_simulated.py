@@ -29,6 +29,7 @@ SETTINGS: dict[str, Any] = {
 }
 LATE, ENTRY = "Linux", 8  # the format that enters late, and its first quarter
 MARKET_SIZE, FIRMS = 4_000_000, 4
+BRANDS = np.array([0, -0.2, -0.4, -0.6])  # buyers like the firms with the longest lines
 
 
 def _inclusive_values(model: Server, p: Mapping[str, Any]) -> Floats:
@@ -37,6 +38,7 @@ def _inclusive_values(model: Server, p: Mapping[str, Any]) -> Floats:
     values = np.array([_inclusive.mapped(model, held, s, x) for s, x in enumerate(path)])
     for s, own in enumerate(values):  # upgrades need owners, so they start a quarter later
         own[: ENTRY + s, :, np.array(model._formats) == LATE] = np.nan
+    values[1:, ..., ~np.isin(model._formats, model._upgradable)] = np.nan
     return values
 
 
@@ -97,7 +99,7 @@ def design(
     )
     price = 5 + 0.6 * speed + 0.3 * memory + 0.2 * line + unobserved + rng.normal(0, 0.3, shape)
     slope = np.broadcast_to(p.get("price_coefficient", -0.5), values.shape[::3])[sale, format_]
-    utility = slope[:, None] * price + 0.8 * speed + 0.4 * memory + unobserved
+    utility = slope[:, None] * price + 0.8 * speed + 0.4 * memory + BRANDS[firm] + unobserved
     total = logsumexp(utility, axis=1, keepdims=True)
     speed += (values[cells][:, None] - total) / 0.8  # technology moves the inclusive value
     labels = {
@@ -123,9 +125,11 @@ def design(
 
 def record(data: pd.DataFrame, market: Market, drawn: xr.Dataset) -> pd.DataFrame:
     """Each format's drawn total, shared among its products as their units are."""
+    if market.sold is None:
+        raise ddc.DataError("To simulate sales like some data, it needs units and market_size.")
     totals = np.array([drawn[f"{sale}_sales"] for sale in market.sales]).ravel()[market.cell]
-    units, before = market.table.numbers("units"), market.units.ravel()[market.cell]
-    shares = np.divide(
-        units, before, out=1 / np.bincount(market.cell)[market.cell], where=before > 0
-    )
-    return data.assign(units=np.where(np.isnan(totals), units, (totals * shares).round()))
+    own, before = market.table.numbers("units"), market.sold.units.ravel()[market.cell]
+    shares = np.divide(own, before, out=1 / np.bincount(market.cell)[market.cell], where=before > 0)
+    units = np.zeros(len(data))
+    units[market.table.rows] = np.where(np.isnan(totals), own, (totals * shares).round())
+    return data.assign(units=units)
