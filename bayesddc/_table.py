@@ -90,18 +90,36 @@ class Table:
         return self._data[self._find(column)]
 
     def _read_periods(self, per_year: int | None) -> tuple[NDArray[np.int64], _periods.Calendar]:
-        part = next((name for name in ("month", "quarter") if name in self), None)
-        if "period" not in self and "year" in self and part:
-            codes, parts = self._known(part)
-            numbers = [_periods.MONTHS.get(key(p), key(p).removeprefix("q")) for p in parts]
-            size = 12 if part == "month" else 4
-            if all(str(n).isdecimal() and 1 <= int(n) <= size for n in numbers):
-                year, years = self._known("year")
-                ordinals = self._parsed("year", year, years, 1)[0] * size
-                return ordinals + np.array(numbers, int)[codes] - 1, _periods.Calendar(size)
+        if "period" not in self and "year" in self and (parts := self._parts_of_year(per_year)):
+            years = self._parsed("year", *self._known("year"), 1)[0]
+            return years * parts[1] + parts[0] - 1, _periods.Calendar(parts[1])
         names = ("period", self._period_name, "date", *(["year"] if per_year in (None, 1) else []))
         name = next((name for name in names if name in self), "period")
         return self._parsed(name, *self._known(name), per_year)
+
+    def _parts_of_year(self, per_year: int | None) -> tuple[NDArray[np.int64], int] | None:
+        """Each row's month or quarter, from 1, and their number in a year.
+
+        Among months, a quarter stands for its last.
+        """
+        found = np.zeros(len(self), np.int64)
+        size = 12 if "month" in self or per_year == 12 else 4
+        for name, top in [("month", 12), ("quarter", 4)]:
+            if not (rows := self.filled(name) & (found == 0)).any():
+                continue
+            codes, parts = pd.factorize(self._series(name)[rows])
+            numbers = [_periods.MONTHS.get(key(p), key(p).removeprefix("q")) for p in parts]
+            if not all(str(n).isdecimal() and 1 <= int(n) <= top for n in numbers):
+                return None
+            found[rows] = np.array(numbers, int)[codes] * (size // top)
+            if name == "month" and per_year != 12:
+                break
+        if not found.any():
+            return None
+        self.require(
+            found > 0, f"{'month' if 'month' in self else 'quarter'} is missing. Fill it in."
+        )
+        return found, size
 
     def _known(self, column: str) -> tuple[NDArray[np.int64], list[Any]]:
         """`codes`, for a column without which a row has no place."""

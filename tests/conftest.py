@@ -7,7 +7,7 @@ import pytest
 import reference
 import xarray as xr
 
-from bayesddc_models import BusEngine, Server
+from bayesddc_models import BusEngine, Processor, Server
 from bayesddc_models.rust1987 import read_madison
 
 matplotlib.use("Agg")
@@ -70,6 +70,11 @@ def check_gradient():
             assert gradient @ step == pytest.approx(expected, rel=1e-5, abs=1e-4)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def processors():
+    return Processor.example(random_seed=1)
 
 
 @pytest.fixture(scope="session")

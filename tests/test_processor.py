@@ -8,12 +8,12 @@ from scipy.special import softmax
 import bayesddc as ddc
 from bayesddc._graphs import interpret
 from bayesddc_models import Processor
-from bayesddc_models.gordon2009 import composite_products, replacement_cycle
+from bayesddc_models.gordon2009 import _simulated, replacement_cycle
 
 
 @pytest.fixture(scope="module")
-def market():
-    return Processor.example(random_seed=1)
+def market(processors):
+    return processors
 
 
 @pytest.fixture(scope="module")
@@ -47,12 +47,13 @@ def test_mass_is_conserved_and_matches_simulated_consumers(market, predicted):
     assert cycle == pytest.approx(spells.mean(), abs=4 * spells.std() / np.sqrt(spells.size))
 
 
-def test_choices_match_a_plain_solution_without_the_reductions():
+@pytest.mark.parametrize(("adoption_only", "gamma"), [(False, 0.1), (True, 0.02)])
+def test_choices_match_a_plain_solution_without_the_reductions(adoption_only, gamma):
     """One product at a steady price, with absolute qualities as the state."""
-    rungs, gamma, alpha, brand, chance = np.arange(170), 0.1, 2.5, -0.1, 0.3
+    rungs, alpha, brand, chance = np.arange(170), 2.5, -0.1, 0.3
     model = Processor(
         n_segments=1, products=[("A", "x")], usual_prices=[200], usual_lags=[0], growth=0.03,
-        grid_covariance=[[1e-8]], n_lags=80,
+        grid_covariance=[[1e-8]], n_lags=80, adoption_only=adoption_only,
     )  # fmt: skip
     p = {"quality": gamma, "price": alpha, "brand": brand, "initial_owners": 0.3, "initial_lag": 1}
     p |= {"var_intercept": 0, "var_slope": 0, "var_scale": 1e-4, "sales_noise": 0.1}
@@ -68,9 +69,11 @@ def test_choices_match_a_plain_solution_without_the_reductions():
     for _ in range(1500):
         keep = flow + 0.98 * ((1 - chance) * value + chance * value[:, np.minimum(rungs + 1, 169)])
         buy = keep[rungs, rungs] - 2 * alpha
+        may = (np.arange(rungs.size + 1) == rungs.size) | (not adoption_only)
+        buy = np.where(may[:, None], buy, -700)
         value = np.logaddexp(keep, buy)
     for t in (5, 39):
-        expected = softmax([buy[frontier[t]] + 0 * keep[:, 0], keep[:, frontier[t]]], axis=0)[0]
+        expected = softmax([buy[:, frontier[t]], keep[:, frontier[t]]], axis=0)[0]
         at = found.isel(period=t, segment=0)
         assert at["buy_probability"][0] == pytest.approx(expected[-1], rel=0.01)
         assert at["buy_probability"][int(found["becomes"][0, 0])] == pytest.approx(
@@ -82,6 +85,25 @@ def test_the_example_behaves_like_the_papers_market(market, predicted):
     penetration = market.model.tabulate(predicted)["penetration"]
     assert penetration[[0, -1]].to_numpy() == pytest.approx([0.28, 0.74], abs=0.03)
     assert replacement_cycle(predicted) == pytest.approx(3.3, abs=0.15)
+
+
+def test_consumers_expect_the_growth_that_the_ladder_gives(market):
+    _, quality = _simulated._paths(market.model, market.truth, 20_000, np.random.default_rng(0))
+    values = {name: pt.as_tensor(value) for name, value in market.truth.items()}
+    rises, chances = market.model._expected._rises(values)
+    assert rises @ interpret([], [chances])()[0] == pytest.approx(quality[-1].mean() / 2e4, 0.02)
+
+
+def test_the_last_months_prices_do_not_decide_the_cycle(market, predicted):
+    data = market.data.copy()
+    data.loc[data["period"] == 137, "price"] *= 0.9
+    sale = replacement_cycle(market.model.predict(market.truth, data))
+    assert sale == pytest.approx(replacement_cycle(predicted), rel=0.02)
+
+
+def test_tabulated_penetration_is_what_the_surveys_measure(market, predicted):
+    monthly = market.model.tabulate(predicted)["penetration"]
+    np.testing.assert_allclose(monthly[5::6], predicted["penetration"][:, 0])
 
 
 def test_the_brand_premium_at_table_2(market):
@@ -103,7 +125,10 @@ def test_the_brand_premium_at_table_2(market):
 def test_gradients_match_finite_differences(market, check_gradient, settings):
     data = market.model.simulate(market.truth, n_units=30, n_periods=30, random_seed=1)
     data["cost"] = data["price"] + np.random.default_rng(0).normal(0, 10, len(data))
-    at = {k: v for k, v in market.truth.items() if settings.get("n_segments", 2) == 2 or "var" in k}
+    at = dict(market.truth)
+    if "n_segments" in settings:  # at the priors' centre, rounding swamps a finite difference
+        own = ("quality", "price", "brand", "initial_owners", "initial_lag")
+        at |= {name: at[name][:1] for name in own} | {"segment_share": [1.0]}
     check_gradient(market.model.replace(**settings), data, at)
 
 
@@ -165,51 +190,3 @@ def test_a_random_grid_integrates_a_var():
         exact = np.exp(slope @ mean + np.sum((slope @ root) ** 2) / 2)
         errors.append(abs(weights @ np.exp(grid.points @ slope) / exact - 1))
     assert errors[1] < errors[0] < 0.01
-
-
-def test_composites_split_each_line_at_its_median():
-    line = pd.DataFrame({"quality": [1, 2, 3, 4, 5], "price": [10, 20, 30, 40, 80], "sales": 2})
-    found = composite_products(line.assign(period="2001-03", firm="A")).set_index("product")
-    assert found.loc["frontier", ["quality", "price", "sales"]].tolist() == [4, 50, 6]
-    assert found.loc["nonfrontier", ["quality", "price", "period"]].tolist() == [1.5, 15, "2001-03"]
-
-
-@pytest.mark.parametrize(
-    ("column", "value", "message"),
-    [
-        ("penetration", 41, "Month 11, .*penetration is 41, but a share"),
-        ("replacement_share", 1.2, "Month 11, .*replacement_share is 1.2"),
-        ("owned_share", 0.4, "Month 11, .*owned_share sums to 2.4"),
-        ("sales", 9e7, "Month 11, .*sales total 360,000,000, but market_size allows"),
-        ("months", 6, "Month 11, .*covers 6 months, which overlap"),
-        ("months", np.nan, "Month 11, .*not given monthly"),
-        ("quality", -3, "Month 11, .*quality falls"),
-    ],
-)
-def test_bad_figures_name_the_period(market, column, value, message):
-    data = market.data.copy()
-    data.loc[(data["period"] == 11) & data[column].notna(), column] = value
-    with pytest.raises(ddc.DataError, match=message):
-        Processor().check(data)
-
-
-def test_periods_that_do_not_line_up_are_named(market):
-    data = market.data
-    with pytest.raises(ddc.DataError, match="Month 40: AMD frontier has no price"):
-        Processor().check(data[data["period"] != 40])
-    with pytest.raises(ddc.DataError, match=r"Month 143, .*prices run from 0 to 137"):
-        Processor().check(data.assign(period=data["period"] + 6 * data["penetration"].notna()))
-
-
-def test_series_may_come_in_separate_files_with_gaps(market):
-    data = market.data.assign(
-        period=lambda d: (pd.Period("1993-01", "M") + d["period"]).astype(str)
-    )
-    prices = data.dropna(subset="price")[
-        ["period", "firm", "product", "price", "quality", "market_size"]
-    ]
-    sales = data.dropna(subset="sales")[["period", "firm", "product", "sales", "months"]][8:]
-    sales["period"] = pd.PeriodIndex(sales["period"], freq="M").asfreq("Q").astype(str)
-    lines = Processor().check(Processor().read(prices, sales))
-    assert lines["months"] == "1993-01 to 2004-06"
-    assert lines["sales"] == f"176 figures on 44 dates, mean {sales['sales'].mean():,.7g}"

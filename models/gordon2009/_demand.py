@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 import bayesddc as ddc
 
 from ._expectations import stencil, taste_matrix, taste_path
+from ._households import Households
 from ._products import OLD_QUALITIES, Floats, Owned, Products
-from ._series import Households
 
 if TYPE_CHECKING:
     from ._model import Processor

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Values = Mapping[str, Any]
 
 MAX_JUMP = 12  # rungs in a month, in expectations
+WIDE = 0.2  # the sd of a log price above which the default grid errs by over 1%
 TASTES = np.array([1.0, 2.0, 3.0])  # the grid of the aggregate taste for quality
 
 
@@ -39,6 +40,16 @@ def stencil(grid: Floats, values: Any) -> tuple[Any, Floats]:
     bend = (values - a) * (values - b) * (c > b) / (c - a)
     rise, far = (values - a) / (b - a), bend / np.where(c > b, c - b, 1)
     return index, np.stack([1 - rise + bend / (b - a), rise - far - bend / (b - a), far], -1)
+
+
+def _lag_grid(low: float, growth: float, n_months: int, size: int) -> Floats:
+    """Dense where purchases land, and thinning out to 15 years past the data.
+
+    The last point is so far off that a product that is never replaced goes on losing value.
+    """
+    along = np.linspace(0, 1, size - 1)
+    near = max(growth * (n_months + 36) - low, 1) * along**1.5 + 150 * growth * along**6
+    return low + np.append(near, near[-1] + 1000 * growth)
 
 
 def _jump_logp(jumps: Any, odds: Any, rate: Any) -> Any:
@@ -85,10 +96,22 @@ def settings(model: Processor, products: Products) -> dict[str, Any]:
     centre = given("usual_prices", np.exp(np.log(products.price).mean(0)))
     gaps = given("usual_lags", (index[:, None] - products.quality).mean(0))
     x = _variables(products, joint, centre, gaps, index)
+    if model.grid_covariance is None:
+        for j in np.flatnonzero(np.ptp(products.price, axis=0) == 0)[:1]:
+            raise ddc.DataError(
+                f"The price of {products.labels[j]} never changes, so it has no VAR. Give real "
+                "prices, or merge the product with another."
+            )
+    if model.n_prices is None and (spread := np.log(products.price).std(0).max()) > WIDE:
+        products.rows.warn(
+            f"Log prices range widely (sd {spread:.2f}), so the default grid may put sales off by "
+            "several percent. Set n_prices, to 128 say, and check that more changes little."
+        )
     return {
         "growth": growth,
         "usual_prices": centre,
         "usual_lags": gaps,
+        "lag_spread": given("lag_spread", (index[:, None] - products.quality).std(0)),
         "grid_covariance": given("grid_covariance", x.T @ x / len(x)),
         "n_months": months.size,
     }
@@ -106,8 +129,11 @@ class Expectations:
         self.growth = model.growth or 0.03
         self.centre = np.array(model.usual_prices or np.ones(len(names)))
         self.gaps = np.array(model.usual_lags or np.zeros(len(names)))
-        if not self.centre.shape == self.gaps.shape == self.firm.shape:
-            raise ddc.ModelError("usual_prices and usual_lags need one number for each product.")
+        self.spread = np.array(model.lag_spread or np.zeros(len(names)))
+        if not self.centre.shape == self.gaps.shape == self.spread.shape == self.firm.shape:
+            raise ddc.ModelError(
+                "usual_prices, usual_lags and lag_spread need one number for each product."
+            )
         self.variables = [f"price {label}" for label in self.labels]
         if self.joint:
             self.variables = [
@@ -123,8 +149,9 @@ class Expectations:
         self.prices = self.centre * np.exp(points) / model.price_unit  # (points, products)
 
         landing = self.gaps + lags
-        low, high = landing.min() - 0.15, self.growth * ((model.n_months or 120) + 60)
-        self.lags = low + (max(high, low + 1) - low) * np.linspace(0, 1, model.n_lags) ** 1.5
+        self.lags = _lag_grid(
+            landing.min() - 0.15, self.growth, model.n_months or 120, model.n_lags
+        )
         taken = np.zeros(self.lags.size, bool)
         for gap in np.unique(self.gaps):
             nearest = abs(self.lags - gap).argmin()
@@ -214,7 +241,10 @@ class Expectations:
             return np.array([self.growth]), np.ones(1)
         rungs, n = np.arange(1, MAX_JUMP + 1), len(self.labels)
         sizes = pt.exp(pt.log(p["jump_size"])[:, None] * rungs - np.log(rungs).cumsum())
-        chance = pt.sigmoid(p["jump_odds"])[:, None]
+        # The chance of a rise is convex in the lag, so it is averaged over the lag's usual spread.
+        behind = ddc.as_data(np.outer(self.spread, [-(3**0.5), 0, 3**0.5]))
+        chances = pt.sigmoid(p["jump_odds"][:, None] + p["catch_up"] * behind)
+        chance = (chances * np.array([1, 4, 1]) / 6).sum(1, keepdims=True)
         each = pt.concatenate([1 - chance, chance * sizes / sizes.sum(1, keepdims=True)], axis=1)
         # Their sum's distribution, by a Fourier transform written out in real numbers.
         size = n * MAX_JUMP + 1

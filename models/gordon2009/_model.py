@@ -46,8 +46,10 @@ class Processor(ddc.MarketModel):
         The money in which the price coefficient is counted, and one rung of the quality ladder.
     n_lags, n_prices
         The grids: of how far what is owned lags behind the market, and of prices.
-    products, usual_prices, usual_lags, growth, grid_covariance, n_months
+    products, usual_prices, usual_lags, lag_spread, growth, grid_covariance
         The market that consumers expect. By default they come from the data.
+    n_months
+        The months to simulate. Data sets it to its own length.
     """
 
     beta: Any = 0.98
@@ -64,6 +66,7 @@ class Processor(ddc.MarketModel):
     products: Any = None
     usual_prices: Any = None
     usual_lags: Any = None
+    lag_spread: Any = None
     growth: Any = None
     grid_covariance: Any = None
     n_months: Any = None
@@ -157,7 +160,7 @@ class Processor(ddc.MarketModel):
             ),
             "initial_firms": shares(firms, "firms' shares of what they own"),
             "initial_lag": positive(-0.3, 0.5, each, "how far behind it is"),
-            "innovation": parameter(1, "positive", {}, "a factor on quality growth, for policies"),
+            "innovation": parameter(1, "positive", {}, "a factor on every rung, for policies"),
             "price_factor": parameter(
                 1, "positive", {"product": expected.labels}, "a factor on prices, for policies"
             ),
@@ -227,7 +230,7 @@ class Processor(ddc.MarketModel):
     def prepare(self, table: ddc.Table) -> Market:
         products = Products(table, self.products, self.quality_step)
         if self.expectations == "ladder":
-            products.require_ladder()
+            products.require_ladder(_expectations.MAX_JUMP / 2)
         owned, size = products.owned(self.growth), np.ones(products.axis.size)
         if {"sales", "replacement_share"} & set(self.series):
             size = _series.market_size(table, products)
@@ -268,7 +271,9 @@ class Processor(ddc.MarketModel):
         return _demand.outcomes(self, p, market, value)
 
     def tabulate(self, predicted: xr.Dataset) -> Mapping[str, xr.DataArray]:
-        owners = predicted["mass"][:, :, 1:].sum("owned")
+        mass = predicted["mass"]  # owners are counted at the month's end, as in the surveys
+        adopters = (mass * predicted["buy_probability"]).isel(owned=0, drop=True)
+        owners = mass[:, :, 1:].sum("owned") + adopters
         found = {
             "sales": predicted["monthly_sales"],
             "penetration": owners.sum("segment"),

@@ -50,6 +50,7 @@ class Owned(NamedTuple):
     quality: Floats
     becomes: Any  # what a purchase is, by month and product
     since: Any  # the first month at whose start it can be owned
+    stated: Floats  # its quality as the data gives it, before rounding to a rung
 
 
 class Products:
@@ -96,13 +97,19 @@ class Products:
         values[self.cell] = self.rows.numbers(name)
         return values
 
-    def require_ladder(self) -> None:
+    def require_ladder(self, most_rungs: float) -> None:
         falls = np.vstack([np.zeros((1, len(self.names)), bool), self.jumps < 0])
         self.rows.require(
             ~falls[self.cell],
             "quality falls, but on the ladder it only stays or rises. Give the running maximum, or "
             'set expectations="joint".',
         )
+        rungs = self.jumps.sum(0) / (self.jumps > 0).sum(0).clip(1)
+        for j in np.flatnonzero(rungs > most_rungs)[:1]:
+            raise ddc.DataError(
+                f"The quality of {self.labels[j]} rises by {rungs[j]:.0f} rungs at a time, but "
+                f"expectations allow a mean of {most_rungs:g}. Set a larger quality_step."
+            )
 
     def owned(self, growth: float) -> Owned:
         start, n_firms = self.quality[0].mean(), len(self.firms)
@@ -114,7 +121,10 @@ class Products:
         becomes = 1 + n_firms * old.size + becomes.reshape(self.price.shape)
         since = np.where(np.arange(firm.size) < becomes.min(), 0, self.axis.size)
         np.minimum.at(since, becomes, np.arange(self.axis.size)[:, None] + 1)
-        return Owned(firm.astype(int), quality, becomes, since)
+        stated, offered = quality.copy(), np.bincount(becomes.ravel())
+        totals = np.bincount(becomes.ravel(), self.column("quality").ravel())
+        np.divide(totals, offered, out=stated, where=offered > 0)
+        return Owned(firm.astype(int), quality, becomes, since, stated)
 
     def price_residuals(self, table: ddc.Table, instruments: Sequence[str]) -> Floats:
         """Of prices on product effects, relative quality and the instruments, over their sd."""

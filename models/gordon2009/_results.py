@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 import bayesddc as ddc
 
 BEYOND = 360  # months past the data for which the last owners are followed
+RECENT = 12  # the last months, whose mean replacement rates they then have
 YEARS = 6
 
 
@@ -27,18 +29,24 @@ def _as_bought(values: Any, predicted: xr.Dataset) -> Any:
 def cycles(predicted: xr.Dataset) -> xr.DataArray:
     """By month and segment, the expected years until that month's buyers buy again.
 
-    Past the data, products fall behind at the usual rate, and are replaced as in the last month.
+    Past the data, products fall behind at the usual rate, and are replaced as those that far
+    behind were in the last year.
     """
     buys, quality, firm = (
         predicted[n].to_numpy() for n in ("buy_probability", "owned_quality", "owned_firm")
     )
     later = quality[:, None] - predicted["growth"].item() * np.arange(1, BEYOND)
     months = np.ones(buys.shape)
+    index = quality[predicted["becomes"].to_numpy().astype(int)].mean(1)[-RECENT:]
     for maker in np.unique(firm[1:]):
         own = np.flatnonzero(firm == maker)
         own = own[np.argsort(quality[own])]
-        for segment, last in enumerate(buys[-1]):
-            stays = 1 - np.interp(later[own], quality[own], last[own])
+        for segment, recent in enumerate(buys[-RECENT:, :, own].swapaxes(0, 1)):
+            rates = [
+                np.interp(quality[own] + then - index[-1], quality[own], rate)
+                for then, rate in zip(index, recent, strict=True)
+            ]
+            stays = 1 - np.interp(later[own], quality[own], np.mean(rates, 0))
             months[-1, segment, own] += stays.cumprod(1).sum(1)
     for t in range(len(buys) - 2, -1, -1):
         months[t] += (1 - buys[t + 1]) * months[t + 1]
@@ -63,15 +71,27 @@ def mean_cycles(fit: ddc.MarketFit, *, draws: int = 200) -> ddc.Bands:
     return ddc.Bands.of("years until the next purchase", found, {"buyers": labels})
 
 
-def owned_ages(fit: ddc.MarketFit, month: int = -1, *, draws: int = 100) -> ddc.Bands:
+def _position(month: int | str, axis: Any) -> int:
+    with suppress(IndexError, TypeError, ValueError):
+        if not isinstance(month, str):
+            return range(axis.size)[month]
+        year, part = map(int, month.split("-"))
+        return np.round(12 * axis).tolist().index(12 * year + range(12).index(part - 1))
+    raise ddc.ModelError(
+        f"The data has no month {month!r}. Give a position from 0 to {axis.size - 1}, or for dated "
+        "data one of its months in the form 2001-03."
+    )
+
+
+def owned_ages(fit: ddc.MarketFit, month: int | str = -1, *, draws: int = 100) -> ddc.Bands:
     """The share of each segment's owners whose product was bought 0, 1, ... 5 or more years ago.
 
-    `month` is a position among the data's months. What was owned at their start is dated by its
-    quality.
+    `month` is a position among the data's months, or one of them such as "2001-03". What was owned
+    at their start is dated by its quality.
     """
     found = []
     for predicted in fit.predictions(draws=draws):
-        t = range(predicted.sizes["period"])[month]
+        t = _position(month, predicted["period"].to_numpy())
         logs = np.log1p(-predicted["buy_probability"].to_numpy().clip(max=1 - 1e-16))
         kept = np.exp(logs[: t + 1].sum(0) - logs.cumsum(0))[: t + 1]
         bought = (

@@ -1,4 +1,4 @@
-"""The market's observed series, each at its own frequency, and a panel of households."""
+"""The market's observed series, each at its own frequency."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 import bayesddc as ddc
 
+from ._households import households
 from ._products import Floats, Owned, Products, positions
 
 COLUMNS = {
@@ -51,11 +52,16 @@ def _waves(rows: ddc.Table, products: Products) -> tuple[Any, Any]:
 def _windows(rows: ddc.Table, products: Products, column: str) -> Floats:
     month, wave = _waves(rows, products)
     length = rows.per("months", wave, month.size)
-    sparse = month.size > 1 and np.diff(month).min() > 1
+    lone = ~np.isin(month - 1, month) & ~np.isin(month + 1, month)
     rows.require(
-        ~np.isnan(length[wave]) | (not sparse),
+        ~np.isnan(length[wave]) | (month.size == 1 or not lone.all()),
         f"{column} is not given monthly. Give the months that each covers in a column months.",
     )
+    for t in month[lone & np.isnan(length)][:1]:
+        rows.warn(
+            f"Month {rows.period_label(products.first + t)}: {column} stands alone, and is taken "
+            "to cover one month. Give the months that each figure covers in a column months."
+        )
     length = np.nan_to_num(length, nan=1)
     rows.require(
         ((length >= 1) & (length % 1 == 0) & (length <= np.diff(month, prepend=-1)))[wave],
@@ -64,6 +70,13 @@ def _windows(rows: ddc.Table, products: Products, column: str) -> Floats:
             "before the prices. A figure goes in the last month that it covers."
         ),
     )
+    long = np.isin(length, (3, 6, 12))
+    dated = isinstance(rows.period_label(products.first), str)
+    if dated and long.any() and not ((products.first + month) % length)[long].any():
+        rows.warn(
+            f"{column} is dated at the starts of quarters or years, but each figure is taken to "
+            "end in its month. Unless that is so, date it by its last month, or as in 2001Q1."
+        )
     back = month[:, None] - np.arange(products.axis.size)
     return ((back >= 0) & (back < length[:, None])) * 1.0
 
@@ -121,7 +134,7 @@ def penetration(table: ddc.Table, products: Products) -> Series:
 
 
 def ownership(table: ddc.Table, products: Products, owned: Owned) -> Series:
-    rows, firm, quality = table.select(table.filled("owned_share")), owned.firm, owned.quality
+    rows, firm, quality = table.select(table.filled("owned_share")), owned.firm, owned.stated
     (month, wave), share = _waves(rows, products), _share(rows, "owned_share")
     low, high = (
         np.nan_to_num(rows.per(name, np.arange(len(rows)), len(rows)), nan=end)
@@ -130,6 +143,11 @@ def ownership(table: ddc.Table, products: Products, owned: Owned) -> Series:
     maker, named = np.full(len(rows), -1), rows.filled("firm")
     if named.any():
         maker[named] = rows.select(named).positions("firm", products.firms)
+    rows.require(
+        ~rows.filled("product") | (named & (np.bincount(products.firm)[maker] == 1)),
+        "owned_share cannot be by product, since a product's quality moves on. Give it on a row of "
+        "its own, with quality_from and quality_to.",
+    )
     cells = (
         wave,
         pd.DataFrame({"w": wave, "m": maker, "q": low})
@@ -160,48 +178,6 @@ def ownership(table: ddc.Table, products: Products, owned: Owned) -> Series:
     return Series(
         month, observed, rows.rows, cells, size=_sample_sizes(rows, wave), members=members
     )
-
-
-@dataclass(frozen=True)
-class Households:
-    """Spells: from `begin`, a household keeps `owned` until `end`, and then may buy."""
-
-    household: Any
-    owned: Any
-    begin: Any
-    end: Any
-    buys: Any  # a product, or -1 where the history stops
-    is_first: Any
-
-    @property
-    def last_month(self) -> Any:
-        """Of each household's history."""
-        return np.maximum.reduceat(self.end - (self.buys < 0), np.flatnonzero(self.is_first))
-
-
-def households(table: ddc.Table, products: Products, owned: Owned) -> Households:
-    rows, (firm, quality, becomes, since) = table.select(table.filled("household")), owned
-    rows = rows.select(np.lexsort((rows.period, rows.codes("household")[0])))
-    household, month = rows.codes("household")[0], rows.period - products.first
-    first = np.diff(household, prepend=-1) != 0
-    rows.require(first | (np.diff(month, prepend=0) > 0), "this household has two rows. Keep one.")
-    buys, bought = np.full(len(rows), -1), rows.filled("buys")
-    if bought.any():
-        buys[bought] = positions(rows.select(bought), products.names, "buys")
-
-    starts = rows.select(first)
-    maker, at_start = (
-        starts.positions("owns", [*products.firms, "none"]),
-        np.zeros(first.sum(), int),
-    )
-    if (owners := maker < len(products.firms)).any():
-        possible = (firm == maker[owners, None]) & (since <= month[first][owners, None])
-        distance = abs(quality - starts.select(owners).numbers("owns_quality")[:, None])
-        at_start[owners] = np.where(possible, distance, np.inf).argmin(1)
-    after = np.where(bought, becomes[month, buys], np.nan)
-    held = pd.Series(np.where(first, at_start[household], np.roll(after, 1))).ffill().to_numpy(int)
-    begin = np.where(first, month, np.roll(month, 1) + 1)
-    return Households(household, held, begin, np.where(bought, month, month + 1), buys, first)
 
 
 def read(table: ddc.Table, products: Products, owned: Owned, size: Floats, names: Any) -> Any:

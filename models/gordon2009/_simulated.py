@@ -23,6 +23,7 @@ SETTINGS: dict[str, Any] = {
     "products": [(firm, tier) for firm in ("AMD", "Intel") for tier in ("frontier", "nonfrontier")],
     "usual_prices": [290, 200, 360, 240],
     "usual_lags": [-0.1, 0.3, -0.3, 0.1],
+    "lag_spread": [0.12] * 4,
     "growth": 0.033,
     "grid_covariance": 0.008 * (np.eye(4) + 0.4),
     "n_months": 138,
