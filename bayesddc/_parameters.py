@@ -42,6 +42,9 @@ class Parameter:
         A few words for tables and reports.
     ordered
         Whether a vector's elements rise, so that all chains give latent classes the same labels.
+    transform
+        A PyMC transform in which to sample, unless the prior has one of its own. It must be one to
+        one on all real values, so that it changes the sampler's speed and not the posterior.
     """
 
     prior: Any
@@ -49,6 +52,7 @@ class Parameter:
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     description: str = ""
     ordered: bool = False
+    transform: Any = None
 
     def __post_init__(self) -> None:
         if self.domain not in DOMAINS:

@@ -40,7 +40,10 @@ def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
             ordered = pt.specify_shape(pt.sort(unsorted), shape)
             variables[name] = pm.Deterministic(name, ordered, dims=dims)
         else:
-            variables[name] = create(parameter.prior, name, shape, dims)
+            variables[name] = rv = create(parameter.prior, name, shape, dims)
+            if parameter.transform and not model.rvs_to_transforms[rv]:
+                del model.values_to_rvs[model.rvs_to_values[rv]]
+                model.create_value_var(rv, default_transform=parameter.transform, transform=None)
     return variables
 
 
@@ -101,7 +104,8 @@ def check_prior(name: str, parameter: Parameter) -> None:
     """Refuse a prior with invalid arguments, or one that reaches outside the domain."""
     import pymc as pm
 
-    model, variables = prior_model({name: dataclasses.replace(parameter, ordered=False)})
+    plain = dataclasses.replace(parameter, ordered=False, transform=None)
+    model, variables = prior_model({name: plain})
     sizes = [model.rvs_to_values[rv].type.shape for rv in model.free_RVs]
     value = model.replace_rvs_by_values([variables[name]])[0]
     evaluate = interpret(model.value_vars, [value, model.logp()])

@@ -2,9 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 import bayesddc as ddc
+from bayesddc._density import Density
 from bayesddc._matrices import to_array
+from bayesddc._prior_model import prior_model
 from bayesddc_models import Server
 from bayesddc_models.lorincz2005 import published_inclusive_values, within_logit
 
@@ -163,3 +166,19 @@ def test_the_published_dummies_start_at_step_2(check_gradient):
     assert Server().check(data)["Linux, new"] == "13 inclusive values"
     assert "nesting" not in Server().build(data).named_vars
     check_gradient(Server(), data)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_the_slopes_coordinates_leave_its_prior_as_it_is(size):
+    slope = Server(sales=["new", "upgrade"][:size]).parameters()["var_slope"]
+    model, _ = prior_model({"var_slope": slope})
+    density = Density(model, compiled=False)
+
+    def plain(x):
+        return density.constrained(x[None, None])["var_slope"].to_numpy().ravel()
+
+    for x in np.random.default_rng(0).normal(0, 1.5, (3, size**2)):  # explosive ones too
+        jacobian = [(plain(x + h) - plain(x - h)) / 2e-6 for h in 1e-6 * np.eye(x.size)]
+        expected = norm.logpdf(plain(x), 0.6 * np.eye(size).ravel(), 0.3).sum()
+        assert density(x)[0] == pytest.approx(expected + np.linalg.slogdet(jacobian)[1], abs=1e-6)
+        np.testing.assert_allclose(density.unconstrained(density.constrained(x[None, None]))[0], x)

@@ -13,6 +13,7 @@ from scipy.linalg import helmert
 import bayesddc as ddc
 
 from ._data import Market
+from ._pivots import Pivots
 
 if TYPE_CHECKING:
     from ._model import Server
@@ -47,7 +48,11 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
             prior("Normal", mu=0, sigma=reach / 4), "real", each, "discounted mean of the VAR"
         ),
         "var_slope": parameter(
-            prior("Normal", mu=0.6 * own, sigma=0.3), "real", {**each, "lagged": sales}, "VAR slope"
+            prior("Normal", mu=0.6 * own, sigma=0.3),
+            "real",
+            {**each, "lagged": sales},
+            "VAR slope",
+            transform=Pivots(len(sales), OUTLOOK_DISCOUNT),
         ),
         "var_scale": parameter(
             prior("LogNormal", mu=round(np.log(reach / 4), 2), sigma=0.7),
