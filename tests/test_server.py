@@ -1,15 +1,17 @@
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy.special import logsumexp, softmax
-from scipy.stats import norm
+from scipy.stats import multivariate_normal, norm
 
 import bayesddc as ddc
 from bayesddc._density import Density
+from bayesddc._graphs import interpret
 from bayesddc._matrices import to_array
 from bayesddc._prior_model import prior_model
 from bayesddc_models import Server
-from bayesddc_models.lorincz2005 import published_inclusive_values, within_logit
+from bayesddc_models.lorincz2005 import _inclusive, published_inclusive_values, within_logit
 
 
 @pytest.mark.parametrize("firm_effects", [False, True])
@@ -182,3 +184,12 @@ def test_the_slopes_coordinates_leave_its_prior_as_it_is(size):
         expected = norm.logpdf(plain(x), 0.6 * np.eye(size).ravel(), 0.3).sum()
         assert density(x)[0] == pytest.approx(expected + np.linalg.slogdet(jacobian)[1], abs=1e-6)
         np.testing.assert_allclose(density.unconstrained(density.constrained(x[None, None]))[0], x)
+
+
+def test_an_error_in_a_series_scale_is_integrated_out():
+    rng = np.random.default_rng(0)
+    mean, observed, variance = rng.normal(size=6), rng.normal(size=6), rng.uniform(0.5, 1, 6)
+    rows = (pt.as_tensor(x[None]) for x in (mean, variance, observed))
+    centre, spread = interpret([], _inclusive._with_scale_error(*rows, 0.3))()
+    joint = multivariate_normal(mean, np.diag(variance) + 0.3 * np.outer(mean, mean))
+    assert norm.logpdf(observed, centre, spread**0.5).sum() == pytest.approx(joint.logpdf(observed))

@@ -24,7 +24,8 @@ MIN_PERIODS, PRICE_POINTS, WEAK = 6, 8, 10
 class Market:
     """`inclusive` is centred within each series, and NaN where a format sold nothing.
 
-    `errors` has the covariance of each series' cells. `sold` is None if the data has no units.
+    `errors` has the covariance of each series' cells, apart from an error in its scale, whose
+    variance is in `scale_errors` by (sale, format). `sold` is None if the data has no units.
     """
 
     def __init__(self, model: Server, table: ddc.Table) -> None:
@@ -53,6 +54,7 @@ class Market:
         self.sold = Sales(table, cells, self.shape, self.place) if has_units else None
         self.inclusive = np.full(self.shape, np.nan)
         self.errors: dict[tuple[int, int], Floats] = {}
+        self.scale_errors = np.zeros((self.shape[0], self.shape[3]))
         self.logits: dict[tuple[int, int], WithinLogit] = {}
         self.prices = np.zeros((self.shape[0], self.shape[3], PRICE_POINTS))
         for s, g in np.ndindex(self.shape[0], self.shape[3]):
@@ -74,7 +76,8 @@ class Market:
             units, price = rows.numbers("units"), rows.numbers("price")
             name = f"{self.formats[g]}, {SALES[s]} sales"
             self.logits[s, g] = logit = _step_1(model, rows, cell, name)
-            values, covariance = logit.inclusive_values, logit.inclusive_covariance
+            values = logit.inclusive_values
+            self.scale_errors[s, g], covariance = _split_off_scale(logit)
             marks = (np.arange(PRICE_POINTS) + 0.5) / PRICE_POINTS
             self.prices[s, g] = np.quantile(price, marks, weights=units, method="inverted_cdf")
             cell = np.unique(cell[units > 0])
@@ -118,6 +121,18 @@ class Market:
                 offsets - offsets.sum(3, keepdims=True) / present.sum(3, keepdims=True)
             ) * present
         return mean[..., 0].transpose(2, 1, 0)
+
+
+def _split_off_scale(logit: WithinLogit) -> tuple[float, Floats]:
+    """The variance of a factor on the whole series, and the covariance of the other errors.
+
+    Characteristics drive inclusive values, so an error in their coefficients mostly stretches the
+    series. Taken as additive, it would let the posterior shrink the series to fit its VAR better.
+    """
+    values, own = logit.inclusive_values - logit.inclusive_values.mean(), logit.inclusive_noise
+    shared, slope = logit.inclusive_covariance - np.diag(own), np.linalg.pinv(values[:, None])[0]
+    rest = np.eye(values.size) - np.outer(values, slope)
+    return max(slope @ shared @ slope, 0.0), np.diag(own) + rest @ shared @ rest.T
 
 
 def _step_1(model: Server, rows: ddc.Table, cell: Any, name: str) -> WithinLogit:

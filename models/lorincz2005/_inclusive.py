@@ -110,6 +110,20 @@ def observed_path(model: Server, p: Values, market: Market) -> Any:
     return pt.specify_shape(path, (*market.shape[2:0:-1], market.shape[0])).transpose(1, 0, 2)
 
 
+def _with_scale_error(mean: Any, variance: Any, observed: Any, scale_error: Any) -> tuple[Any, Any]:
+    """Each figure's mean and variance given those before it, if a row's means share a factor.
+
+    The factor is normal about 1, with variance `scale_error`, and this integrates it out.
+    """
+
+    def earlier(terms: Any) -> Any:
+        return pt.cumsum(terms, axis=1) - terms
+
+    unknown = scale_error / (1 + scale_error * earlier(mean**2 / variance))
+    factor = 1 + unknown * earlier(mean * (observed - mean) / variance)
+    return factor * mean, variance + unknown * mean**2
+
+
 def likelihood(model: Server, p: Values, market: Market) -> None:
     """Step 1's estimates are normal about the maps, with their own covariance plus `map_noise`."""
     import pymc as pm
@@ -136,19 +150,17 @@ def likelihood(model: Server, p: Values, market: Market) -> None:
             # Centring takes the error out of the level, which a constant absorbs in any case.
             variances[g, : own.size] = np.maximum(own, own[1:2].sum()) * model.propagate
         fitted = mapped(model, p, s, path[..., s].ravel()).T
-        mean = (
-            (ddc.as_data(turns) * fitted[:, None]).sum(2).ravel()[ddc.as_data(np.flatnonzero(used))]
-        )
         noise = p["map_noise"][s] if "map_noise" in p else 1e-3 * model._reach[s]
-        observed = pm.Data(
-            f"inclusive_{sale}_data", np.einsum("gij,gj->gi", turns, np.nan_to_num(values))[used]
+        turned = np.einsum("gij,gj->gi", turns, np.nan_to_num(values))
+        moments = _with_scale_error(
+            (ddc.as_data(turns) * fitted[:, None]).sum(2),
+            ddc.as_data(variances) + noise**2,
+            ddc.as_data(turned),
+            ddc.as_data(market.scale_errors[s] * model.propagate)[:, None],
         )
-        pm.Normal(
-            f"inclusive_{sale}",
-            mean,
-            pt.sqrt(ddc.as_data(variances[used]) + noise**2),
-            observed=observed,
-        )
+        mean, variance = (x.ravel()[ddc.as_data(np.flatnonzero(used))] for x in moments)
+        observed = pm.Data(f"inclusive_{sale}_data", turned[used])
+        pm.Normal(f"inclusive_{sale}", mean, pt.sqrt(variance), observed=observed)
     if "price_coefficient" in p and model.propagate:
         places = ddc.as_data([s * n_formats + g for s, g in market.logits])
         estimates = pm.Data(

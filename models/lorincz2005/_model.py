@@ -276,7 +276,7 @@ class Server(ddc.MarketModel):
         return found
 
     def sampler_defaults(self) -> Values:
-        return {"target_accept": 0.99}
+        return {"tune": 300, "target_accept": 0.99}
 
     def results(self, fit: ddc.MarketFit, draws: int) -> Values:
         outcomes, found = fit.outcomes(draws=draws // 2), {}

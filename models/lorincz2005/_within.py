@@ -26,6 +26,8 @@ class WithinLogit:
     inclusive_values, inclusive_covariance
         Minus each market's effect, in the order of the markets' sorted labels. With firm effects,
         that of the firm whose label sorts first is 0.
+    inclusive_noise
+        The part of each one's variance that is its own, and not from the coefficients.
     first_stage_f
         The F statistic of the excluded instruments. Below 10 they are weak.
     """
@@ -34,6 +36,7 @@ class WithinLogit:
     covariance: Floats
     inclusive_values: Floats
     inclusive_covariance: Floats
+    inclusive_noise: Floats
     first_stage_f: float
 
 
@@ -119,5 +122,6 @@ def within_logit(
         covariance[np.ix_(shown, shown)],
         centres @ slopes - means[:, 0],
         np.diag(variance / np.bincount(group)) + centres @ spread @ centres.T,
+        variance / np.bincount(group),
         float(np.sum(on_basis[n_exogenous:] ** 2) / excluded / unexplained),
     )
