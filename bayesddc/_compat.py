@@ -6,8 +6,12 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.scalar.math import Psi
 
 
 class PullbackOp(Op):
@@ -17,6 +21,28 @@ class PullbackOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def digamma(x: Any) -> Any:
+    """By reflection, ten steps of the recurrence, and the asymptotic series. It errs by 1e-13."""
+    positive = pt.where(x > 0, x, 1 - x)
+    far, series = positive + 10, 0.0
+    for coefficient in (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) / far**2
+    found = pt.log(far) - 0.5 / far - series - sum(1 / (positive + k) for k in range(10))
+    return pt.where(x > 0, found, found - np.pi / pt.tan(np.pi * x))
+
+
+def cacheable(outputs: list[Any]) -> list[Any]:
+    """PyTensor 2 cannot cache a graph with its own digamma, and would compile it in every run."""
+    if hasattr(Op, "pullback"):
+        return outputs
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if isinstance(getattr(node.op, "scalar_op", None), Psi):
+            plain = digamma(node.inputs[0].astype("float64")).astype(node.outputs[0].dtype)
+            graph.replace(node.outputs[0], plain)
+    return graph.outputs
 
 
 def _arviz_uses_datatree() -> bool:

@@ -16,6 +16,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from bayesddc._compat import cacheable
 from bayesddc._graphs import held, interpret, joined, merged, over_rows, structure, without_c
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
@@ -34,6 +35,7 @@ _compiled: dict[Any, Any] = {}
 def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
     # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
     mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
+    outputs = cacheable(outputs)
     # With fast math, rounding depends on which parts came from the cache, and so would the draws.
     exact = pytensor.config.change_flags(numba__fastmath=False)
     with without_c(), exact, warnings.catch_warnings():

@@ -139,7 +139,7 @@ class Model(Configured):
         """Find the combinations of parameters that the data cannot tell apart, without sampling."""
         from bayesddc._identification import identify
 
-        return identify(self._observe(data))
+        return identify(self._settled(self.settings_for_mle())._observe(data))
 
     def prior_predictive(
         self, data: pd.DataFrame, *, draws: int = 200, random_seed: int | None = None

@@ -15,6 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 import pyarrow
+import pytensor
 from numba import types
 from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
@@ -51,7 +52,7 @@ def logp(size, u, gradient, result, table):
     for j in range(n):
         for i in range(n):
             x[i] += columns[j, i] * z[j]
-    value, on_x, status = graph(table[0], ((x, {arrays}),))
+    value, on_x, status = graph(table[0], {arguments})
     if status.item():
         count(table[1] + 8 * min(status.item(), {last}))
     result[0] = value.item()
@@ -118,7 +119,7 @@ def _callback(source: str, name: str, signature: Any, key: str = "", **names: An
     key = hashlib.sha256((_HASH + source + key).encode()).hexdigest()
     if key not in _callbacks:
         function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
-        _callbacks[key] = numba.cfunc(signature, cache=True)(function)
+        _callbacks[key] = numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
     return _callbacks[key]
 
 
@@ -145,8 +146,11 @@ def for_nutpie(
         views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
         table += [array.ctypes.data, *array.shape]
     names = {"carray": numba.carray, "pointer": _pointer, "count": _count}
-    source = _SOURCE.format(arrays=views, last=N_STATUSES - 1)
     signature, n = compiled.signature, chart.centre.size
+    # PyTensor wraps a graph that it can cache in a function of *args, which Numba packs in a tuple.
+    packed = isinstance(signature.args[0], types.BaseTuple)
+    arguments = f"((x, {views}),)" if packed else f"(x, {views})"
+    source = _SOURCE.format(arguments=arguments, last=N_STATUSES - 1)
     fields = {
         "compiled_logp_func": _callback(
             source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names

@@ -17,7 +17,7 @@ def main() -> None:
     models = example.model.specifications()
     fits = {name: model.fit(example.data, random_seed=1) for name, model in models.items()}
     print("Simulated data", fits["full"].summary().filter(like="nesting", axis=0), sep="\n")
-    print(ddc.compare(fits))
+    print(ddc.compare(fits, share=0.5, blocks=11))  # the later half, a quarter at a time
 
     policies = fits["full"].compare_policies(
         {
