@@ -14,7 +14,14 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesddc._errors import BayesDDCError, FitWarning, ModelError, require_count, unknown
+from bayesddc._errors import (
+    BayesDDCError,
+    EstimationError,
+    FitWarning,
+    ModelError,
+    require_count,
+    unknown,
+)
 from bayesddc._executors import in_tasks
 from bayesddc._fit import Fit, Scenarios
 from bayesddc._kernels.jit import Floats
@@ -101,10 +108,19 @@ class MarketFit(Fit):
         rng = np.random.default_rng(
             self._info["random_seed"] if random_seed is None else random_seed
         )
-        measurements = self._observations.measurements
+        measurements, drawn, failures = self._observations.measurements, [], []
         with threadpool_limits(1):
-            each = (self._observations.draw(values, rng) for values in self._draws.evenly(draws))
-            drawn = [{name: one[name].to_numpy() for name in measurements} for one in each]
+            for values in self._draws.evenly(draws):
+                try:
+                    one = self._observations.draw(values, rng)
+                    drawn.append({name: one[name].to_numpy() for name in measurements})
+                except EstimationError as error:  # a prior can reach explosive expectations
+                    failures.append(error)
+        if not drawn:
+            raise failures[0]
+        if failures:
+            message = f"{len(failures)} of {len(failures) + len(drawn)} draws were left out."
+            warnings.warn(f"{message} {failures[0]}", FitWarning, stacklevel=2)
         return MarketPredictive(
             {
                 name: labelled(

@@ -105,8 +105,8 @@ def polish(objective: Objective, z: Floats) -> tuple[Floats, float]:
             break
         root = inverse_root(hessian)
         step = root @ (root.T @ gradient)
-        promised = float(gradient @ step)
-        if promised < 1e-12:
+        before, promised = promised, float(gradient @ step)
+        if promised < 1e-12 or before / 1.5 < promised < 1e-8:  # done, or held up by rounding
             break
         step /= max(1.0, float(np.max(abs(step) / (1 + abs(z)))))
         for _ in range(30):

@@ -74,7 +74,7 @@ def main() -> None:
     print(policies)
     policies.plot().savefig("processor_innovation.png")
     if "--all" in sys.argv:
-        print(ddc.compare(fits))
+        print(ddc.compare(fits, draws=600))
 
 
 if __name__ == "__main__":

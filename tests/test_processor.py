@@ -190,3 +190,10 @@ def test_a_random_grid_integrates_a_var():
         exact = np.exp(slope @ mean + np.sum((slope @ root) ** 2) / 2)
         errors.append(abs(weights @ np.exp(grid.points @ slope) / exact - 1))
     assert errors[1] < errors[0] < 0.01
+
+
+def test_prior_draws_that_cannot_be_solved_are_counted(market):
+    model = market.model.replace(n_lags=8)
+    with pytest.warns(ddc.FitWarning, match=r"\d+ of 12 draws were left out") as caught:
+        sales = model.prior_predictive(market.data, draws=12, random_seed=1).simulated["sales"]
+    assert sales.sizes["draw"] == 12 - int(str(caught.pop(ddc.FitWarning).message).split()[0])
