@@ -49,7 +49,7 @@ def fit(options: Namespace) -> None:
         settled.replace(**{k: v for k, v in config.reweight.items() if k != "draws"})._observe(data)
         require_free(sampled, options.overwrite)
     options.out.mkdir(parents=True, exist_ok=True)
-    print("Compiling, which takes a minute or so the first time, and sampling.", file=sys.stderr)
+    print("Compiling, which can take minutes the first time, and sampling.", file=sys.stderr)
     seed = config.sampler.pop("seed", None)
     result = model.fit(data, random_seed=seed, progressbar=sys.stderr.isatty(), **config.sampler)
     if config.reweight and not result.info["interrupted"]:

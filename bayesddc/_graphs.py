@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MissingInputError
 from pytensor.link.vm import VMLinker
+from pytensor.scalar import Add, Mul
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 
 from bayesddc._errors import ModelError
 
@@ -29,9 +32,19 @@ def without_c() -> Any:
     return pytensor.config.change_flags(cxx="")
 
 
+@node_rewriter([Elemwise])
+def _in_pairs(graph: FunctionGraph, node: Any) -> list[Any] | None:
+    """NumPy has no sum or product of three arrays, so PyTensor would loop over them in Python."""
+    if len(node.inputs) < 3 or not isinstance(node.op.scalar_op, Add | Mul):
+        return None
+    output = node.outputs[0]
+    total = reduce(Elemwise(node.op.scalar_op), (x.astype(output.dtype) for x in node.inputs))
+    return [output.type.filter_variable(total)]
+
+
 def plain_mode() -> Mode:
     mode = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
-    return mode.excluding("cxx_only")
+    return mode.excluding("cxx_only").register((in2out(_in_pairs), 49))
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..., list[Any]]:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayesddc._bands import panels
 from bayesddc._diagnostics import MAX_R_HAT, MIN_ESS, by_element
-from bayesddc._export import export, shown
+from bayesddc._export import export, label, shown
 from bayesddc._files import require_free, writing
 from bayesddc._market_fit import MarketFit
 from bayesddc._priors import describe
@@ -123,7 +123,7 @@ def write_report(
 ) -> Path:
     require_free(path, overwrite)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(cell=shown, image=_image)
+    environment.filters.update(cell=shown, label=label, image=_image)
     template = environment.from_string(files("bayesddc").joinpath("report.html").read_text("utf-8"))
     with plt.ioff():
         sections = _sections(fit, scenarios)

@@ -1,10 +1,12 @@
-"""Each model's example, fitted at default settings. These take about an hour in all."""
+"""Each model's example, fitted at default settings. These take about two hours in all."""
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
+import bayesddc as ddc
 from bayesddc_models import CementKiln, Mainframe, Processor, Server
+from bayesddc_models.gordon2009 import mean_cycles, replacement_cycle
 
 pytestmark = pytest.mark.slow
 
@@ -23,3 +25,21 @@ def test_the_example_is_recovered(model, seed):
         low, high = posterior[name].quantile([0.025, 0.975], ["chain", "draw"]).to_numpy()
         outside += np.ravel((truth < low) | (truth > high)).tolist()
     assert sum(outside) <= binom.ppf(0.999, len(outside), 0.05)
+    if model is Processor:
+        cycles = mean_cycles(fit).draws.sel(buyers="all")
+        truth = replacement_cycle(example.model.predict(example.truth, example.data))
+        assert abs(cycles.mean() - truth) < 3 * cycles.std()
+    if model is Server:  # an error in step 1's coefficients must not shrink the inclusive values
+        paths, truth = posterior["aggregate"].to_numpy(), example.truth["aggregate"]
+        scale = (paths * truth).sum((2, 3, 4)) / (truth**2).sum()
+        assert abs(scale.mean() - 1) < 3 * scale.std()
+
+
+@pytest.mark.parametrize("specification", ["static", "stopping", "full"])
+def test_the_comparison_prefers_what_made_the_servers(specification):
+    example = Server.example(random_seed=1, specification=specification)
+    fits = {
+        name: model.fit(example.data, random_seed=1, progressbar=False)
+        for name, model in example.model.specifications().items()
+    }
+    assert ddc.compare(fits, share=0.5, blocks=11).summary().index[0] == specification

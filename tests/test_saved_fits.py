@@ -33,6 +33,7 @@ def test_each_models_report(model, tmp_path, monkeypatch):
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "The data is simulated" in page
     assert page.count("<img") >= 7
+    assert model != "lorincz2005" or "<th>1996.25</th>" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
 
