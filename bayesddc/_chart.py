@@ -56,6 +56,8 @@ class Chart:
         misses = np.array([density(x)[1] for x in self.to_x(u)]) @ self.root
         misses[:, :k] = 0
         size = np.nan_to_num(np.linalg.norm(misses, axis=1), nan=np.inf)
+        if not np.median(size) < 1e100:  # most trials were where the density is not finite
+            return self
         weights = np.where(size > 0, 1 / (1 + size / (np.median(size) + 1e-12)), 0)[:, None]
         terms = np.column_stack([np.ones(len(u)), u[:, :k], self._products(u)])
         fitted = np.linalg.lstsq(

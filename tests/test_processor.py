@@ -6,6 +6,7 @@ import reference
 from scipy.special import softmax
 
 import bayesddc as ddc
+from bayesddc._density import Density
 from bayesddc._graphs import interpret
 from bayesddc_models import Processor
 from bayesddc_models.gordon2009 import _simulated, replacement_cycle
@@ -197,3 +198,9 @@ def test_prior_draws_that_cannot_be_solved_are_counted(market):
     with pytest.warns(ddc.FitWarning, match=r"\d+ of 12 draws were left out") as caught:
         sales = model.prior_predictive(market.data, draws=12, random_seed=1).simulated["sales"]
     assert sales.sizes["draw"] == 12 - int(str(caught.pop(ddc.FitWarning).message).split()[0])
+
+
+def test_a_fit_can_start_where_nearly_everyone_would_own(market):
+    density = Density(market.model.replace(n_segments=1).build(market.data), compiled=False)
+    logp, gradient = density(density.centre())
+    assert np.isfinite([logp, *gradient]).all()

@@ -210,6 +210,8 @@ class Server(ddc.MarketModel):
         if market.by_product:
             found["characteristics"], found["instruments"] = _columns.regressors(self, table)
             found["price_points"] = self.price_points or market.prices
+        elif "inclusive_se" not in table and np.isfinite(market.inclusive).any(3).all():
+            found["propagate"] = False  # there are no errors to carry
         return found
 
     def settings_from_params(self, params: Values) -> Values:
