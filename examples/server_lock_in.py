@@ -1,6 +1,6 @@
 """Lőrincz's servers: step 2 on the paper's figures, then all three steps on simulated data.
 
-Figures go to the current folder. It takes about fifteen minutes.
+Figures go to the current folder. It takes about twenty minutes.
 """
 
 import bayesddc as ddc

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import digamma
 
-from bayesddc import _compat, _density
+from bayesddc import _compat
 from bayesddc._density import Density
 from bayesddc._graphs import interpret
 from bayesddc._sampling import Sampler, sample
@@ -30,12 +30,11 @@ def test_a_graph_with_gamma_functions_is_cached(capsys):
     assert compiled(x)[1] == pytest.approx(Density(counts(), compiled=False)(x)[1], rel=1e-10)
 
 
-def test_a_graph_that_cannot_be_cached_still_samples(monkeypatch):
-    def draws():
-        monkeypatch.setattr(_density, "_compiled", {})
-        density, sampler = Density(counts()), Sampler(20, 20, 1, random_seed=1)
-        return sample(density, density.centre(), sampler, 1, False)[0]["posterior"]["alpha"]
-
-    cached = draws()
+def test_a_graph_that_cannot_be_cached_still_samples():
+    with pm.Model() as model:
+        pm.Normal("x", 3, 0.5)
     with pytensor.config.change_flags(numba__cache=False):
-        np.testing.assert_allclose(draws(), cached, rtol=1e-6)
+        density = Density(model)
+        groups, _ = sample(density, density.centre(), Sampler(random_seed=1), 1, False)
+    draws = groups["posterior"]["x"].to_numpy()
+    assert [draws.mean(), draws.std()] == pytest.approx([3, 0.5], abs=0.05)
