@@ -44,7 +44,7 @@ def behaviour(fit: ddc.MarketFit) -> pd.DataFrame:
 def main() -> None:
     example = Processor.example(random_seed=1)
     specifications = example.model.specifications()
-    names = ["myopic", "one segment", "two segments"]
+    names = ["myopic", "two segments"]
     if "--all" in sys.argv:
         names = list(specifications)
     fits = {name: fitted(name, specifications[name], example.data) for name in names}
@@ -54,7 +54,7 @@ def main() -> None:
     histories = followed.replace(n_lags=96, n_prices=128).simulate(
         example.truth, n_units=HOUSEHOLDS, random_seed=1
     )
-    rivals = {name: fits[name] for name in ("myopic", "one segment", "two segments")}
+    rivals = {name: fits[name] for name in ("myopic", "two segments")}
     rivals["myopic two segments"] = fitted(
         "myopic two segments", example.model.replace(beta=0), example.data
     )
@@ -63,7 +63,7 @@ def main() -> None:
     truth = replacement_cycle(example.model.predict(example.truth, example.data))
     print(f"Simulated data, in which the mean replacement cycle is {truth:.2f} years")
     table = pd.concat({name: behaviour(fit).agg(["mean", "std"]) for name, fit in rivals.items()})
-    print(table.round(3), end="\n\n")
+    print(table.round(3).to_string(), end="\n\n")
 
     summaries = {"aggregate": fits["two segments"].summary(), "panel": rivals["panel"].summary()}
     tastes = pd.concat(summaries, axis=1).loc[:, (slice(None), ["mean", "sd"])]
