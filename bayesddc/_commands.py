@@ -86,7 +86,7 @@ def _json_ready(value: Any) -> Any:
 def mle(options: Namespace) -> None:
     """Estimate by maximum likelihood."""
     config, model, data = _inputs(options)
-    estimate = model.mle(data, transitions=config.sampler.get("transitions", "joint"))
+    estimate = model.mle(data, transitions=config.sampler.get("transitions"))
     if options.json:
         names = ("params", "se", "choice_loglik", "transition_loglik")
         print(json.dumps(_json_ready({name: getattr(estimate, name) for name in names}), indent=2))

@@ -13,11 +13,13 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.scalar.math import Psi
 
+PYTENSOR_2 = not hasattr(Op, "pullback")
+
 
 class PullbackOp(Op):
     """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
 
-    if not hasattr(Op, "pullback"):
+    if PYTENSOR_2:
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
@@ -35,7 +37,7 @@ def digamma(x: Any) -> Any:
 
 def cacheable(outputs: list[Any]) -> list[Any]:
     """PyTensor 2 cannot cache a graph with its own digamma, and would compile it in every run."""
-    if hasattr(Op, "pullback"):
+    if not PYTENSOR_2:
         return outputs
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
     for node in graph.toposort():

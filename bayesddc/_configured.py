@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesddc._definition import Definition, Variables
 from bayesddc._errors import ModelError, Named, require_count, unknown
+from bayesddc._extrapolation import Extrapolation
 from bayesddc._graphs import depends_on
 from bayesddc._heterogeneity import PLAIN, Classes, Population
 from bayesddc._kernels.jit import Floats
@@ -134,6 +135,10 @@ class Configured(Definition):
     @cached_property
     def _solver(self: Any) -> Solver:
         return self._plain._solver if self.varying else Solver(self)
+
+    @cached_property
+    def _extrapolation(self) -> Extrapolation:
+        return Extrapolation(self._statement)
 
     @cached_property
     def _new_units(self) -> Floats:

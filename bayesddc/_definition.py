@@ -113,6 +113,10 @@ class Definition(_Settings):
         """The values of draws, tune and target_accept that suit this model's posterior."""
         return {}
 
+    def default_transitions(self) -> str:
+        """What `fit`, `build` and `mle` take for `transitions` when it is not given."""
+        return "joint"
+
     def settings_from_data(self, data: Any, /) -> Mapping[str, Any]:
         """From the `Panel`, values for the settings that were left for the data to decide."""
         return {}

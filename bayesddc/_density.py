@@ -21,7 +21,7 @@ from bayesddc._graphs import held, interpret, joined, merged, over_rows, structu
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
-from bayesddc._optimise import Objective, climb, curvature, inverse_root
+from bayesddc._optimise import Check, Objective, climb, curvature, inverse_root
 from bayesddc._prior_model import UNSORTED, apart, reported
 
 # NUTS needs the Bellman residual to 1e-6. An error in the gradient slows it but cannot bias it.
@@ -181,27 +181,38 @@ class Density:
         function = self._evaluator([logp, joined(pytensor.grad(logp, model.value_vars))])
         return partial(_guarded, function), informed
 
-    def laplace(self, start: Floats) -> tuple[Floats, Floats]:
+    def laplace(self, start: Floats, check: Check | None = None) -> tuple[Floats, Floats]:
         """The mode, and a square root of the covariance of the normal approximation there."""
-        mode = climb(self, start, 1e-4)
+        mode = climb(self, start, 1e-4, check=check)
         self.warm_start(mode)
         hessian = curvature(self, mode)
         return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(
             mode.size
         )
 
+    @cached_property
+    def _reported(self) -> dict[str, Any]:
+        variables = reported(self.model)
+        graphs = self.model.replace_rvs_by_values(variables)
+        outputs = graph_replace(graphs, self._parts, strict=False)
+        return {variable.name: output for variable, output in zip(variables, outputs, strict=True)}
+
+    @cached_property
+    def values(self) -> Callable[[Floats], dict[str, Floats]]:
+        """From one point to the model's variables."""
+        function = interpret([self._x], list(self._reported.values()))
+        return lambda x: dict(zip(self._reported, function(x), strict=True))
+
     def constrained(self, draws: Floats) -> xr.Dataset:
         """The model's variables, from draws of shape (chain, draw, size)."""
-        model = self.model
-        variables = reported(model)
-        outputs = graph_replace(model.replace_rvs_by_values(variables), self._parts, strict=False)
+        model, outputs = self.model, list(self._reported.values())
         values = over_rows([self._x], outputs, [draws.reshape(-1, self.size)])
         data = {
-            variable.name: (
-                ("chain", "draw", *(model.named_vars_to_dims.get(variable.name) or ())),
+            name: (
+                ("chain", "draw", *(model.named_vars_to_dims.get(name) or ())),
                 value.reshape(*draws.shape[:2], *value.shape[1:]),
             )
-            for variable, value in zip(variables, values, strict=True)
+            for name, value in zip(self._reported, values, strict=True)
         }
         used = {dim for dims, _ in data.values() for dim in dims}
         coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used}

@@ -109,6 +109,9 @@ class Fit:
         result = self.loo(**options)
         return pd.DataFrame({"score": _compat.loo_values(result), "k_hat": result.pareto_k})
 
+    def _prior_predictive(self, draws: int, random_seed: int | None) -> Any:
+        return self.posterior_predictive(draws=draws, random_seed=random_seed)
+
     def prior_sensitivity(self) -> Sensitivity:
         """Priors beside posteriors, and which estimates the priors decide or pull."""
         return sensitivity(self._draws, self._info["random_seed"])

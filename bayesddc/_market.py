@@ -95,7 +95,10 @@ class MarketModel(Model):
     def predict(self, params: Variables, data: pd.DataFrame) -> xr.Dataset:
         """The model's outcomes along the data's paths, at the given parameter values."""
         observations = self._for(params)._observe(data)
-        return observations.predict(observations.complete(params))
+        values = observations.complete(params)
+        predicted = observations.predict(values)
+        observations.model._extrapolation.warn([values])
+        return predicted
 
     def simulate(  # type: ignore[override]
         self,
@@ -122,6 +125,7 @@ class MarketModel(Model):
             observations = observations if data is table._data else observations.of(data)
             drawn = observations.draw(values, np.random.default_rng(seed), period)
             data = model.record(data, observations.market, drawn, rng)
+        model._extrapolation.warn([values])
         data.attrs["simulated"] = True
         return data
 

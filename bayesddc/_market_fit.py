@@ -23,15 +23,17 @@ from bayesddc._errors import (
     unknown,
 )
 from bayesddc._executors import in_tasks
+from bayesddc._extrapolation import ENOUGH_DRAWS
 from bayesddc._fit import Fit, Scenarios
 from bayesddc._kernels.jit import Floats
 from bayesddc._market import MarketModel, MarketObservations, labelled
 from bayesddc._market_results import MarketComparison, MarketPredictive
+from bayesddc._model import Model
 from bayesddc._parameters import checked
 from bayesddc._scenarios import BASELINE, check_scenarios
 
 
-def _changed(model: MarketModel, values: Mapping[str, Floats], changes: Mapping[str, Any]) -> Any:
+def _changed(model: Model, values: Mapping[str, Floats], changes: Mapping[str, Any]) -> Any:
     moved = dict(values)
     for name, change in changes.items():
         if name not in model._parameters:
@@ -80,14 +82,22 @@ class MarketFit(Fit):
     ) -> Iterator[xr.Dataset]:
         """`MarketModel.predict` at up to `draws` draws, after `changes` like a scenario's."""
         observations = self._observations
+        if changes:
+            self._warn_if_off_the_grid(changes)
         with threadpool_limits(1):
             for values in self._draws.evenly(draws):
                 yield observations.predict(_changed(observations.model, values, changes or {}))
+
+    def _warn_if_off_the_grid(self, changes: Mapping[str, Any]) -> None:
+        draws = self._draws.evenly(ENOUGH_DRAWS)
+        self.model._extrapolation.warn(_changed(self.model, values, changes) for values in draws)
 
     def _tabulated(self, scenarios: Scenarios, draws: int, executor: Any) -> xr.Dataset:
         function = _Tabulate(self._observations.model, self._data, {BASELINE: {}, **scenarios})
         with threadpool_limits(1):
             found = in_tasks(function, list(self._draws.evenly(draws)), executor)
+        for changes in scenarios.values():
+            self._warn_if_off_the_grid(changes)
         return xr.concat(found, pd.RangeIndex(len(found), name="draw"))
 
     def outcomes(self, *, draws: int = 200) -> xr.Dataset:
@@ -105,22 +115,35 @@ class MarketFit(Fit):
         self, *, draws: int = 400, random_seed: int | None = None
     ) -> MarketPredictive:
         """Each measured series, drawn again under each draw."""
-        rng = np.random.default_rng(
-            self._info["random_seed"] if random_seed is None else random_seed
-        )
-        measurements, drawn, failures = self._observations.measurements, [], []
+        seed = self._info["random_seed"] if random_seed is None else random_seed
+        rng = np.random.default_rng(seed)
+        with threadpool_limits(1):
+            return self._predictive([self._drawn(x, rng) for x in self._draws.evenly(draws)])
+
+    def _prior_predictive(self, draws: int, random_seed: int | None) -> MarketPredictive:
+        """A prior can reach explosive expectations, at which nothing can be solved."""
+        rng, solved, drawn, failures = np.random.default_rng(random_seed), [], [], []
         with threadpool_limits(1):
             for values in self._draws.evenly(draws):
                 try:
-                    one = self._observations.draw(values, rng)
-                    drawn.append({name: one[name].to_numpy() for name in measurements})
-                except EstimationError as error:  # a prior can reach explosive expectations
+                    drawn.append(self._drawn(values, rng))
+                    solved.append(values)
+                except EstimationError as error:
                     failures.append(error)
         if not drawn:
             raise failures[0]
         if failures:
-            message = f"{len(failures)} of {len(failures) + len(drawn)} draws were left out."
-            warnings.warn(f"{message} {failures[0]}", FitWarning, stacklevel=2)
+            message = f"{len(failures)} of {draws} draws were left out. {failures[0]}"
+            warnings.warn(message, FitWarning, stacklevel=3)
+        self.model._extrapolation.warn(solved)
+        return self._predictive(drawn)
+
+    def _drawn(self, values: Mapping[str, Floats], rng: np.random.Generator) -> dict[str, Floats]:
+        one = self._observations.draw(values, rng)
+        return {name: one[name].to_numpy() for name in self._observations.measurements}
+
+    def _predictive(self, drawn: Sequence[Mapping[str, Floats]]) -> MarketPredictive:
+        measurements = self._observations.measurements
         return MarketPredictive(
             {
                 name: labelled(

@@ -15,6 +15,8 @@ from bayesddc._counts import observe_counts, observe_histories, safe_log
 from bayesddc._graphs import as_data, as_floats
 from bayesddc._kernels.jit import Floats, Ints
 
+NEARLY = 1 - 1e-12  # a predicted share that rounds to 1 would rule out the data
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -78,11 +80,11 @@ class Shares(Measurement):
         import pymc as pm
 
         predicted, observed = self._seen(rows)
-        odds = pt.log(predicted) - pt.log1p(-predicted)
+        odds = pt.log(predicted) - pt.log1p(-NEARLY * predicted)
         pm.Normal(name, odds, self.noise, observed=pm.Data(f"{name}_data", logit(observed)))
 
     def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
-        return expit(rng.normal(logit(predicted), noise))
+        return expit(rng.normal(logit(NEARLY * predicted), noise))
 
 
 @dataclass(frozen=True)
@@ -95,13 +97,13 @@ class Survey(Measurement):
         size = np.round(self.size)[:, None]
         totals = np.minimum(np.round(np.nan_to_num(self.observed).cumsum(1) * size), size)
         counts = np.diff(totals, prepend=0, append=size) * rows[:, None]
-        predicted = as_floats(self.predicted)
+        predicted = NEARLY * as_floats(self.predicted)
         rest = 1 - predicted.sum(1, keepdims=True)
         observe_counts(name, safe_log(pt.concatenate([predicted, rest], axis=1)), counts)
 
     def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
         size = np.round(self.size).astype(int)
-        shares = np.column_stack([predicted * (1 - 1e-12), np.zeros(size.size)]).clip(0)
+        shares = np.column_stack([NEARLY * predicted, np.zeros(size.size)]).clip(0)
         return rng.multinomial(size, shares)[:, :-1] / size[:, None]
 
 

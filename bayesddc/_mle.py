@@ -94,7 +94,13 @@ class _Estimator:
         if not coordinates.origin.size:
             return values
         objective = likelihood.along(coordinates, values)
-        z = climb(objective, coordinates.origin, 1e-7)
+
+        def check(z: Floats) -> None:
+            moved = values | coordinates.values(z)
+            self.model._extrapolation.refuse(self.model._by_class(moved))
+
+        solves = likelihood is not self.first
+        z = climb(objective, coordinates.origin, 1e-7, check=check if solves else None)
         # A probability can be stranded where its logit is flat, short of the maximum.
         stranded = coordinates.bounded & (abs(z) > _FLAT_LOGIT)
         if stranded.any():
@@ -214,6 +220,8 @@ def estimate(observations: Any, transitions: str) -> Estimate:
     else:
         se = estimator.standard_errors(estimator.first, first, values)
         se |= estimator.standard_errors(estimator.choices, second, values)
+
+    observations.model._extrapolation.warn(observations.model._by_class(values))
 
     def plain(found: Values) -> dict[str, Any]:
         return {name: found[name] if found[name].ndim else float(found[name]) for name in free}

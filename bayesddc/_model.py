@@ -84,11 +84,11 @@ class Model(Configured):
         """Check data against the model without compiling anything, and say what was read."""
         return self._observe(data).describe()
 
-    def build(self, data: pd.DataFrame, *, transitions: str = "joint") -> pm.Model:
+    def build(self, data: pd.DataFrame, *, transitions: str | None = None) -> pm.Model:
         """The priors and the likelihood as a plain PyMC model. See `fit` for `transitions`."""
         from bayesddc._posterior import build, prepared
 
-        return build(*prepared(self, data, transitions))
+        return build(*prepared(self, data, transitions or self.default_transitions()))
 
     def fit(
         self,
@@ -99,7 +99,7 @@ class Model(Configured):
         chains: int = 4,
         cores: int | None = None,
         target_accept: float | None = None,
-        transitions: str = "joint",
+        transitions: str | None = None,
         random_seed: int | None = None,
         progressbar: bool = True,
     ) -> Fit:
@@ -117,6 +117,7 @@ class Model(Configured):
         transitions
             "joint" estimates everything together. "two-step" fixes the transition parameters at
             their own maximum likelihood estimates, so the intervals leave out their uncertainty.
+            The default is "joint", unless the model card says otherwise.
         """
         from bayesddc._posterior import fit
         from bayesddc._sampling import Sampler
@@ -124,15 +125,17 @@ class Model(Configured):
         given = {"draws": draws, "tune": tune, "target_accept": target_accept}
         settings = {**self.sampler_defaults(), **{k: v for k, v in given.items() if v is not None}}
         sampler = Sampler(**settings, chains=chains, random_seed=random_seed)
+        transitions = transitions or self.default_transitions()
         return fit(self, data, transitions, sampler, cores, progressbar)
 
-    def mle(self, data: pd.DataFrame, *, transitions: str = "joint") -> Estimate:
+    def mle(self, data: pd.DataFrame, *, transitions: str | None = None) -> Estimate:
         """Maximum likelihood estimates, with BHHH standard errors.
 
         Priors play no part, but a parameter that is fixed stays fixed.
         """
         from bayesddc._mle import estimate
 
+        transitions = transitions or self.default_transitions()
         return estimate(self._settled(self.settings_for_mle())._observe(data), transitions)
 
     def identification(self, data: pd.DataFrame) -> Identification:
@@ -148,7 +151,7 @@ class Model(Configured):
         from bayesddc._posterior import from_priors
 
         fit = from_priors(self, data, require_count("draws", draws), random_seed)
-        return fit.posterior_predictive(draws=draws, random_seed=random_seed)
+        return fit._prior_predictive(draws, random_seed)
 
     def prior_centre(self) -> dict[str, Any]:
         """A typical value of each parameter under its prior."""
@@ -163,7 +166,9 @@ class Model(Configured):
         """
         model = self._for(params)
         values = model._by_class(model._values(params))[model._class_of(group)]
-        return Solution(model._solver.solve(values))
+        policy = model._solver.solve(values)
+        model._extrapolation.warn([values])
+        return Solution(policy)
 
     def simulate(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 from bayesddc._kernels.jit import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]
+Check = Callable[[Floats], None]
 
 _MAX_NEWTON_STEPS, _MAX_BFGS_STEPS = 60, 2000
 _MAX_STEP, _PATIENCE = 0.5, 8
@@ -35,18 +36,27 @@ def _evaluated(objective: Objective, z: Floats) -> tuple[float, Floats]:
     return (value if np.isfinite(gradient).all() else -np.inf), gradient
 
 
-def climb(objective: Objective, z: Floats, tolerance: float, whitened: bool = False) -> Floats:
+def climb(
+    objective: Objective,
+    z: Floats,
+    tolerance: float,
+    whitened: bool = False,
+    check: Check | None = None,
+) -> Floats:
     """BFGS from a point where the objective is finite, until a step promises under `tolerance`.
 
     Steps are short. A long one can reach values at which a solve takes minutes to fail, or strand a
     probability where its logit is flat. Unless z is `whitened`, the curvature is measured afresh
-    from time to time, since it changes greatly between a prior's centre and the mode.
+    from time to time, since it changes greatly between a prior's centre and the mode. `check`
+    sees each point that is reached, and may raise.
     """
     value, gradient = objective(z)
     inverse, age, reach = np.eye(z.size), 0, np.inf if whitened else _MAX_STEP
     history = [value]
     with np.errstate(all="ignore"):
         for _ in range(_MAX_BFGS_STEPS):
+            if check:
+                check(z)
             if not age and not whitened:
                 rows = [(gradient - objective(z + h)[1]) / 1e-5 for h in 1e-5 * np.eye(z.size)]
                 hessian = np.nan_to_num(np.add(rows, np.transpose(rows)) / 2, posinf=0, neginf=0)

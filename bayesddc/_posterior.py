@@ -13,9 +13,12 @@ import pymc as pm
 
 from bayesddc._density import Density
 from bayesddc._diagnostics import problems
+from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, FitWarning, ModelError
+from bayesddc._extrapolation import ENOUGH_DRAWS
 from bayesddc._heterogeneity import Population
 from bayesddc._mle import IMPOSSIBLE, check_transitions, first_step
+from bayesddc._optimise import Check
 from bayesddc._prior_model import add_priors, central_values, draw_priors
 from bayesddc._sampling import Sampler, sample
 
@@ -48,6 +51,13 @@ def build(model: Model, observations: Any) -> pm.Model:
     return built
 
 
+def _check(model: Model, density: Density) -> Check | None:
+    if not model._extrapolation.blocks:
+        return None
+    fixed = central_values(model._parameters)
+    return lambda x: model._extrapolation.refuse(model._by_class(fixed | density.values(x)))
+
+
 def fit(
     model: Model,
     data: pd.DataFrame,
@@ -66,8 +76,10 @@ def fit(
         for values in model._by_class(central_values(model._parameters)):
             model._solver.solve(values)  # names the cause, if it is there
         raise EstimationError(IMPOSSIBLE)
-    groups, failures = sample(density, start, sampler, cores, progressbar)
+    groups, failures = sample(density, start, sampler, cores, progressbar, _check(model, density))
     found = problems(groups, failures) + observations.concerns()
+    some = Draws(model, groups["posterior"]).evenly(ENOUGH_DRAWS)
+    found += model._extrapolation.concerns(one for x in some for one in model._by_class(x))
     chains, draws = groups["sample_stats"]["diverging"].shape
     interrupted = (chains, draws) != (sampler.chains, sampler.draws)
     if interrupted:

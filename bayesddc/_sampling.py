@@ -18,6 +18,7 @@ from bayesddc._density import Density
 from bayesddc._errors import EstimationError, ModelError, require_count
 from bayesddc._kernels.jit import Floats
 from bayesddc._native import for_nutpie, kept_draws
+from bayesddc._optimise import Check
 from bayesddc._start import starting_point
 
 START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
@@ -65,13 +66,18 @@ def _initial_point(density: Density, chart: Chart, seed: int) -> Floats:
 
 
 def sample(
-    density: Density, start: Floats, sampler: Sampler, cores: int | None, progressbar: bool
+    density: Density,
+    start: Floats,
+    sampler: Sampler,
+    cores: int | None,
+    progressbar: bool,
+    check: Check | None = None,
 ) -> tuple[dict[str, xr.Dataset], dict[int, int]]:
     """The groups "posterior" and "sample_stats", and the count of failed solves by status."""
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
-        mode, root = density.laplace(starting_point(density, start))
+        mode, root = density.laplace(starting_point(density, start), check)
         density.speed_up(mode, root)
         chart = Chart.linear(mode, root).bent(density)
         start_at = partial(_initial_point, density, chart)

@@ -204,3 +204,12 @@ def test_a_fit_can_start_where_nearly_everyone_would_own(market):
     density = Density(market.model.replace(n_segments=1).build(market.data), compiled=False)
     logp, gradient = density(density.centre())
     assert np.isfinite([logp, *gradient]).all()
+
+
+def test_table_2_is_estimated_in_two_steps(market):
+    models = market.model.specifications()
+    assert {model.default_transitions() for model in models.values()} == {"two-step"}
+    model = models["without ownership"]
+    for transitions, sampled in [(None, False), ("joint", True)]:
+        built = model.build(market.data, transitions=transitions)
+        assert ("var_slope" in [rv.name for rv in built.free_RVs]) == sampled

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 Values = Mapping[str, Any]
 data = ddc.as_data
-NEARLY = 1 - 1e-12  # where nearly all own, a share would round to 1 and rule out the data
 
 
 @dataclass(frozen=True)
@@ -137,12 +136,12 @@ def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[st
             found[name] = ddc.Counts(total, series.observed, at | product, p["sales_noise"])
         elif name == "replacement_share":
             window = data(series.window)
-            share = NEARLY * (1 - (window @ adopters) / (window @ sales.sum(1)))
+            share = 1 - (window @ adopters) / (window @ sales.sum(1))
             found[name] = ddc.Shares(share, series.observed, at, p["replacement_noise"])
         else:
             held = mass[data(series.month + 1)].sum(1)  # surveys come at the end of their months
             owners = 1 - held[:, 0, None]
-            share, labels = NEARLY * owners, ["owners"]
+            share, labels = owners, ["owners"]
             if name == "ownership":
                 share = (data(series.members) * held[:, None]).sum(2) / owners
                 labels = [f"bin {k + 1}" for k in range(series.members.shape[1])]

@@ -42,6 +42,9 @@ class Processor(ddc.MarketModel):
         Whether the taste for quality drifts upwards, as in appendix A.2.
     instruments
         Columns that move prices but not tastes. With any, purchases get a control function.
+    two_step
+        Whether the price and quality processes are by default estimated first and then taken as
+        known, as in the paper. `specifications` sets it.
     price_unit, quality_step
         The money in which the price coefficient is counted, and one rung of the quality ladder.
     n_lags, n_prices
@@ -59,6 +62,7 @@ class Processor(ddc.MarketModel):
     expectations: str = "ladder"
     taste_shock: bool = False
     instruments: Any = ()
+    two_step: bool = False
     price_unit: float = 100
     quality_step: float = 0.1
     n_lags: int = 20
@@ -97,15 +101,21 @@ class Processor(ddc.MarketModel):
             )
 
     def specifications(self) -> dict[str, Self]:
-        """The five columns of the paper's Table 2."""
-        one = self.replace(n_segments=1)
+        """The five columns of the paper's Table 2, each estimated in two steps as it is there.
+
+        Estimated jointly, one that fits badly would bend expectations to make up for it.
+        """
+        one = self.replace(n_segments=1, two_step=True)
         return {
             "myopic": one.replace(beta=0),
             "adoption only": one.replace(adoption_only=True, series=None),
             "without ownership": one.replace(series=["sales"]),
             "one segment": one,
-            "two segments": self.replace(n_segments=2),
+            "two segments": one.replace(n_segments=2),
         }
+
+    def default_transitions(self) -> str:
+        return "two-step" if self.two_step else "joint"
 
     @cached_property
     def _expected(self) -> Expectations:

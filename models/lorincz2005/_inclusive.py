@@ -152,12 +152,10 @@ def likelihood(model: Server, p: Values, market: Market) -> None:
         fitted = mapped(model, p, s, path[..., s].ravel()).T
         noise = p["map_noise"][s] if "map_noise" in p else 1e-3 * model._reach[s]
         turned = np.einsum("gij,gj->gi", turns, np.nan_to_num(values))
-        moments = _with_scale_error(
-            (ddc.as_data(turns) * fitted[:, None]).sum(2),
-            ddc.as_data(variances) + noise**2,
-            ddc.as_data(turned),
-            ddc.as_data(market.scale_errors[s] * model.propagate)[:, None],
-        )
+        moments = (ddc.as_data(turns) * fitted[:, None]).sum(2), ddc.as_data(variances) + noise**2
+        if model.propagate:
+            scale_error = ddc.as_data(market.scale_errors[s])[:, None]
+            moments = _with_scale_error(*moments, ddc.as_data(turned), scale_error)
         mean, variance = (x.ravel()[ddc.as_data(np.flatnonzero(used))] for x in moments)
         observed = pm.Data(f"inclusive_{sale}_data", turned[used])
         pm.Normal(f"inclusive_{sale}", mean, pt.sqrt(variance), observed=observed)

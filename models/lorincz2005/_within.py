@@ -110,7 +110,7 @@ def within_logit(
     inverse = np.linalg.pinv(fitted / scale[used]) / scale[used, None]
     slopes = inverse @ y
     variance = np.sum((y - x @ slopes) ** 2) / (len(y) - len(means) - used.size)
-    spread = variance * inverse @ inverse.T
+    spread, noise = variance * inverse @ inverse.T, variance / np.bincount(group)
 
     coefficients = np.full(2 + n_exogenous, np.nan)
     covariance = np.full((coefficients.size,) * 2, np.nan)
@@ -121,7 +121,7 @@ def within_logit(
         coefficients[shown],
         covariance[np.ix_(shown, shown)],
         centres @ slopes - means[:, 0],
-        np.diag(variance / np.bincount(group)) + centres @ spread @ centres.T,
-        variance / np.bincount(group),
+        np.diag(noise) + centres @ spread @ centres.T,
+        noise,
         float(np.sum(on_basis[n_exogenous:] ** 2) / excluded / unexplained),
     )
