@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     estimate = options(data)
     estimate.add_argument(
         "--transitions", choices=["joint", "two-step"],
-        help="estimate transitions with the choices (default), or before them",
+        help="estimate transitions with the choices (the usual default), or before them",
     )  # fmt: skip
     overwrite = options()
     overwrite.add_argument("--overwrite", action="store_true", help="replace existing output")

@@ -19,7 +19,7 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._matrices import to_array
 from bayesddc._statement import Statement
 
-ROUGH, WRONG = 20, 100  # the processor model's card has the errors at these weights
+ROUGH, WRONG = 20, 100  # docs/method.md has the errors at these weights
 MAX_POINTS = 4096  # the measure needs a dense matrix
 ENOUGH_DRAWS = 20
 

@@ -44,37 +44,39 @@ def behaviour(fit: ddc.MarketFit) -> pd.DataFrame:
 def main() -> None:
     example = Processor.example(random_seed=1)
     specifications = example.model.specifications()
-    names = ["myopic", "two segments"]
-    if "--all" in sys.argv:
-        names = list(specifications)
-    fits = {name: fitted(name, specifications[name], example.data) for name in names}
+    aggregate = fitted("aggregate", example.model, example.data)
 
     # The same prices and qualities. Like the example, it is made on a finer grid than is fitted.
     followed = example.model.replace(series=["households"])
     histories = followed.replace(n_lags=96, n_prices=128).simulate(
         example.truth, n_units=HOUSEHOLDS, random_seed=1
     )
-    rivals = {name: fits[name] for name in ("myopic", "two segments")}
-    rivals["myopic two segments"] = fitted(
-        "myopic two segments", example.model.replace(beta=0), example.data
-    )
-    rivals["panel"] = fitted("panel", followed, histories)
+    myopic = specifications["two segments"].replace(beta=0)
+    rivals = {
+        "aggregate": aggregate,
+        "panel": fitted("panel", followed, histories),
+        "myopic": fitted("myopic", specifications["myopic"], example.data),
+        "myopic two segments": fitted("myopic two segments", myopic, example.data),
+    }
 
     truth = replacement_cycle(example.model.predict(example.truth, example.data))
     print(f"Simulated data, in which the mean replacement cycle is {truth:.2f} years")
     table = pd.concat({name: behaviour(fit).agg(["mean", "std"]) for name, fit in rivals.items()})
     print(table.round(3).to_string(), end="\n\n")
 
-    summaries = {"aggregate": fits["two segments"].summary(), "panel": rivals["panel"].summary()}
+    summaries = {name: rivals[name].summary() for name in ("aggregate", "panel")}
     tastes = pd.concat(summaries, axis=1).loc[:, (slice(None), ["mean", "sd"])]
     print(tastes.filter(regex=r"^(quality|price|brand|segment_share)\[", axis=0).round(4))
 
     faster = {"25% faster": {"innovation": 1.25}, "50% faster": {"innovation": 1.5}}
-    policies = fits["two segments"].compare_policies(faster)
+    policies = aggregate.compare_policies(faster)
     print(policies)
     policies.plot().savefig("processor_innovation.png")
     if "--all" in sys.argv:
-        print(ddc.compare(fits, draws=600))
+        fits = {name: fitted(name, model, example.data) for name, model in specifications.items()}
+        ranking = ddc.compare(fits, draws=600)
+        print(ranking)
+        ranking.plot().savefig("processor_specifications.png")
 
 
 if __name__ == "__main__":

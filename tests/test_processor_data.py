@@ -5,6 +5,7 @@ import pytest
 import bayesddc as ddc
 from bayesddc_models import Processor
 from bayesddc_models.gordon2009 import composite_products
+from bayesddc_models.gordon2009._results import _position
 
 
 def dated(data):
@@ -134,3 +135,11 @@ def test_composites_keep_instruments_and_refuse_partial_sales():
     assert composite_products(line, ["cost"])["cost"].tolist() == [7, 2]
     with pytest.raises(ddc.DataError, match=r"Month 2001-03, row 2: sales is missing"):
         composite_products(line.assign(sales=[5, None, 5, 5]))
+
+
+def test_a_month_is_a_position_or_a_date(processors):
+    axis = Processor()._observe(dated(processors.data)).market.products.axis
+    assert [_position(m, axis) for m in (0, -1, "1993-01", "2001-03")] == [0, 137, 0, 98]
+    for month in (138, "2004-07", "2001-13", "March", 1.5):
+        with pytest.raises(ddc.ModelError, match="The data has no month"):
+            _position(month, axis)

@@ -35,6 +35,18 @@ def test_the_example_is_recovered(model, seed):
         assert abs(scale.mean() - 1) < 3 * scale.std()
 
 
+def test_the_comparison_finds_the_processor_examples_two_segments():
+    example = Processor.example(random_seed=1)
+    models = example.model.specifications()
+    fits = {
+        name: model.fit(example.data, random_seed=1, progressbar=False)
+        for name, model in models.items()
+    }
+    assert ddc.compare(fits, draws=600).summary().index[0] == "two segments"
+    with pytest.raises(ddc.EstimationError, match="beyond their grid"):
+        models["one segment"].fit(example.data, transitions="joint", random_seed=1)
+
+
 @pytest.mark.parametrize("specification", ["static", "stopping", "full"])
 def test_the_comparison_tells_whether_buyers_count_on_upgrades(specification):
     example = Server.example(random_seed=1, specification=specification)
