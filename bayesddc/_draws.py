@@ -11,6 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesddc._errors import require_count
+from bayesddc._extrapolation import ENOUGH_DRAWS
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import interpret_warm
 from bayesddc._parameters import checked
@@ -49,6 +50,11 @@ class Draws:
         with threadpool_limits(1):
             for values in self.evenly(n):
                 yield function(*values.values())
+
+    def concerns(self) -> list[str]:
+        """A warning, if expectations under these draws leave their grid."""
+        model, some = self.model, self.evenly(ENOUGH_DRAWS)
+        return model._extrapolation.concerns(one for x in some for one in model._by_class(x))
 
     def policies(self, n: int | None) -> Iterator[list[Policy]]:
         """Each class's solution, at each of `evenly(n)`."""

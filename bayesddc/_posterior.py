@@ -15,7 +15,6 @@ from bayesddc._density import Density
 from bayesddc._diagnostics import problems
 from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, FitWarning, ModelError
-from bayesddc._extrapolation import ENOUGH_DRAWS
 from bayesddc._heterogeneity import Population
 from bayesddc._mle import IMPOSSIBLE, check_transitions, first_step
 from bayesddc._optimise import Check
@@ -78,8 +77,7 @@ def fit(
         raise EstimationError(IMPOSSIBLE)
     groups, failures = sample(density, start, sampler, cores, progressbar, _check(model, density))
     found = problems(groups, failures) + observations.concerns()
-    some = Draws(model, groups["posterior"]).evenly(ENOUGH_DRAWS)
-    found += model._extrapolation.concerns(one for x in some for one in model._by_class(x))
+    found += Draws(model, groups["posterior"]).concerns()
     chains, draws = groups["sample_stats"]["diverging"].shape
     interrupted = (chains, draws) != (sampler.chains, sampler.draws)
     if interrupted:

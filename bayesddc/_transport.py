@@ -20,6 +20,7 @@ from bayesddc import _compat
 from bayesddc._chart import Chart
 from bayesddc._density import Density
 from bayesddc._diagnostics import problems
+from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, FitWarning, ModelError, require_count
 from bayesddc._kernels.jit import Floats
 from bayesddc._optimise import climb, curvature, inverse_root
@@ -118,7 +119,8 @@ def reweight(fit: Fit, settings: dict[str, Any], n: int | None) -> Fit:
         "posterior": target.constrained(carried.draws[index]),
         "sample_stats": stats.copy(data={n: a.to_numpy().ravel()[index] for n, a in stats.items()}),
     }
-    found = list(dict.fromkeys([*fit.warnings, *problems(groups, {})]))
+    concerns = Draws(model, groups["posterior"]).concerns()
+    found = list(dict.fromkeys([*fit.warnings, *problems(groups, {}), *concerns]))
     if not carried.k_hat < MAX_K_HAT:
         found.insert(
             0,

@@ -12,6 +12,14 @@ from bayesddc_models.rust1987 import read_madison
 
 matplotlib.use("Agg")
 
+# These compile for a minute or more. Starting with them lets the two workers finish together.
+LONG = ["studies", "own_models", "processor", "fit", "server", "bellman", "saved_fits"]
+LONG += ["extrapolation", "mainframe", "docs", "structured"]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONG)
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

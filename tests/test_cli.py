@@ -1,4 +1,5 @@
 import functools
+import io
 import json
 import os
 import signal
@@ -38,6 +39,14 @@ def test_fit_without_data_says_that_it_is_simulated(capsys, tmp_path):
     code, _, err = run(capsys, "fit", "rust1987", "--out", tmp_path)
     assert code == 1
     assert "--overwrite" in err
+
+
+def test_a_label_that_the_output_cannot_encode_is_escaped(processors, tmp_path, monkeypatch):
+    processors.data.replace({"AMD": "Citroën"}).to_csv(tmp_path / "market.csv", index=False)
+    pipe = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", pipe)
+    assert main(["check", "gordon2009", str(tmp_path / "market.csv")]) == 0
+    assert rb"Citro\xebn frontier" in pipe.buffer.getvalue()
 
 
 def test_simulated_data_round_trips_through_renamed_columns(capsys, tmp_path):

@@ -195,9 +195,11 @@ def test_a_random_grid_integrates_a_var():
 
 def test_prior_draws_that_cannot_be_solved_are_counted(market):
     model = market.model.replace(n_lags=8)
-    with pytest.warns(ddc.FitWarning, match=r"\d+ of 12 draws were left out") as caught:
+    with pytest.warns(ddc.FitWarning) as caught:
         sales = model.prior_predictive(market.data, draws=12, random_seed=1).simulated["sales"]
-    assert sales.sizes["draw"] == 12 - int(str(caught.pop(ddc.FitWarning).message).split()[0])
+    unsolved, rough = (str(w.message) for w in caught if w.category is ddc.FitWarning)
+    assert unsolved.startswith(f"{12 - sales.sizes['draw']} of 12 draws were left out")
+    assert "beyond their grid" in rough
 
 
 def test_a_fit_can_start_where_nearly_everyone_would_own(market):

@@ -1,4 +1,4 @@
-"""Each model's example, fitted at default settings. These take about two hours in all."""
+"""Each model's example, fitted at default settings. These take two to three hours in all."""
 
 import numpy as np
 import pytest
