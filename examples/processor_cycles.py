@@ -3,7 +3,7 @@
     python examples/processor_cycles.py [--all]
 
 It compares myopic with forward-looking consumers, and aggregate data with a panel of households.
---all also ranks the five specifications of Table 2. Each fit takes several minutes, and is saved in
+--all also ranks the five specifications of Table 2. A fit takes up to 20 minutes, and is saved in
 the current folder so that a second run reuses it.
 """
 
