@@ -69,8 +69,8 @@ def problems(groups: Mapping[str, xr.Dataset], failures: Mapping[int, int]) -> l
     if diverging := int(stats["diverging"].sum()):
         found.append(
             f"{diverging} of {stats['diverging'].size} draws ended in a divergence, so the sampler "
-            "may have missed part of the posterior. Fit again with a higher target_accept, such "
-            "as 0.95, or with tighter priors."
+            "may have missed part of the posterior. Fit again with a target_accept nearer to "
+            "1, or with tighter priors."
         )
     r_hat = table["r_hat"][table["r_hat"] > MAX_R_HAT].sort_values(ascending=False)
     if len(r_hat):

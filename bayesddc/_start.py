@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
@@ -13,17 +15,19 @@ from bayesddc._prior_model import UNSORTED
 TIED, APART = 0.02, 0.1  # relative to the values
 
 
-def _untied(point: xr.Dataset, name: str) -> xr.Dataset | None:
-    """The point with two classes exchanged, if their order is all that holds them back."""
-    values, dim = point[name].to_numpy().ravel(), point[name].dims[-1]
-    gaps = np.diff(values) / (abs(values[1:]) + 1e-9)
-    if gaps.min() > TIED:
-        return None
-    order, i = np.arange(values.size), int(gaps.argmin())
-    order[[i, i + 1]] = i + 1, i
-    values = values.copy()
-    values[i] -= APART * abs(values[i])
-    return point.isel({dim: order}).assign({name: (point[name].dims, [[np.sort(values)]])})
+def _exchanges(point: xr.Dataset, name: str) -> Iterator[xr.Dataset]:
+    """The point with two neighbouring classes exchanged in all but the parameter that orders them.
+
+    A climb can pair one class's value of `name` with the other's remaining parameters. It then
+    ends at a false mode, or where the two values tie.
+    """
+    found, dim = point[name].to_numpy().ravel(), point[name].dims[-1]
+    for i in range(found.size - 1):
+        order, values = np.arange(found.size), found.copy()
+        order[[i, i + 1]] = i + 1, i
+        if values[i + 1] - values[i] <= TIED * (abs(values[i + 1]) + 1e-9):
+            values[i] -= APART * abs(values[i])
+        yield point.isel({dim: order}).assign({name: (point[name].dims, [[np.sort(values)]])})
 
 
 def starting_point(density: Density, centre: Floats) -> Floats:
@@ -31,6 +35,15 @@ def starting_point(density: Density, centre: Floats) -> Floats:
         return (
             approach(first, density, x, informed) if density.iterates else climb(density, x, 1e-2)
         )
+
+    def improved(x: Floats, name: str) -> Floats | None:
+        for other in _exchanges(density.constrained(x[None, None]), name):
+            trial = density.unconstrained(other)[0]
+            if np.isfinite(density(trial)[0]):
+                trial = climbed(trial)
+                if density(trial)[0] > density(x)[0] + 0.1:
+                    return trial
+        return None
 
     names = [rv.name for rv in density.model.free_RVs]
     ordered = [name.removesuffix(UNSORTED) for name in names if name.endswith(UNSORTED)]
@@ -40,10 +53,7 @@ def starting_point(density: Density, centre: Floats) -> Floats:
         return centre
     x = climbed(centre)
     for name in ordered:
-        while (other := _untied(density.constrained(x[None, None]), name)) is not None:
-            trial = climbed(density.unconstrained(other)[0])
-            if not density(trial)[0] > density(x)[0] + 0.1:
-                break
-            x = trial
+        while (higher := improved(x, name)) is not None:
+            x = higher
     density.warm_start(x)
     return x

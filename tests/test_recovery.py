@@ -5,6 +5,8 @@ import pytest
 from scipy.stats import binom
 
 import bayesddc as ddc
+from bayesddc._density import Density
+from bayesddc._start import starting_point
 from bayesddc_models import CementKiln, Mainframe, Processor, Server
 from bayesddc_models.gordon2009 import mean_cycles, replacement_cycle
 
@@ -33,6 +35,14 @@ def test_the_example_is_recovered(model, seed):
         paths, truth = posterior["aggregate"].to_numpy(), example.truth["aggregate"]
         scale = (paths * truth).sum((2, 3, 4)) / (truth**2).sum()
         assert abs(scale.mean() - 1) < 3 * scale.std()
+
+
+def test_the_search_leaves_a_mode_that_pairs_the_segments_wrongly():
+    """On this data, a plain climb can end 240 below the mode, with the price tastes exchanged."""
+    example = Processor.example(random_seed=2)
+    density = Density(example.model.build(example.data), compiled=False)
+    found = density.values(starting_point(density, density.centre()))
+    assert found["price"] == pytest.approx(example.truth["price"], rel=0.05)
 
 
 def test_the_comparison_finds_the_processor_examples_two_segments():
