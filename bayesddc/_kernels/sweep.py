@@ -22,14 +22,17 @@ from bayesddc._kernels.layout import section, sizes
 from bayesddc._kernels.memory import copied, empty, zeros
 from bayesddc._kernels.newton import MAX_STEPS, SOLVE_ARGUMENTS, Solved, begin, progress, take_step
 from bayesddc._kernels.pool import pooled, smaller, unpooled
+from bayesddc._kernels.staying import staying
 from bayesddc._kernels.vectors import (
     add_log,
     add_product,
     add_scaled,
     copy,
+    dot,
     exp_in_place,
     fill,
     shift,
+    total_of,
 )
 
 ADJOINT_TOLERANCE = 1e-11
@@ -40,7 +43,7 @@ NEAR = 10.0  # past this residual, one Newton step's system says little about th
 @inner
 def _power(plan: Ints) -> int:
     """Where most states are feedback, GMRES's vectors cost more than its sweeps."""
-    return 5 if 2 * section(plan, at.FEEDBACK).size > sizes(plan)[0] else 1
+    return 2 if 2 * section(plan, at.FEEDBACK).size > sizes(plan)[0] else 1
 
 
 @inner
@@ -119,9 +122,13 @@ def _read_feedback(plan: Ints, mixed: Floats, out: Floats) -> None:
 
 @inner
 def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
-    """The derivative of a sweep's new feedback in the old, times `old`."""
-    plan, weights, factors, beta, probs, pool, shares, mixed, continuation, work = context
-    probs, continuation, work = borrowed(probs), borrowed(continuation), borrowed(work)
+    """The derivative of a sweep's new feedback in the old, times `old`, hastened by `staying`.
+
+    `old` is a trial solution if `is_trial`, and otherwise the residual, with a trial of zero.
+    """
+    plan, weights, factors, beta, probs, pool, shares, (place, chances) = context[:8]
+    mixed, continuation, work = borrowed(context[8]), borrowed(context[9]), borrowed(context[10])
+    probs, chances, is_trial = borrowed(probs), borrowed(chances), context[11]
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     following = section(plan, at.NEXT)
@@ -141,6 +148,11 @@ def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
                 if p < n_post:
                     add_product(row, probs[states[i], a], continuation[p])
         mix(plan, factors, work, states, mixed)
+        for e in states:
+            if place[e] >= 0:
+                d = chances[place[e]]
+                trial = dot(d, mixed[n_states + place[e]]) if is_trial else 0.0
+                shift(mixed[e], dot(d, mixed[e]) - trial)
     _read_feedback(plan, mixed, new)
 
 
@@ -155,7 +167,8 @@ def solve(
     value, gain, continuation, probs = begin(plan, start, beta)
     matrices, work = oriented(plan, factors, False), workspace(plan, n_x)
     mixed, totals = empty(n_states + feedback.size, n_x), np.empty(n_x)
-    old, residual = np.empty(feedback.size * n_x), np.empty(feedback.size * n_x)
+    old = np.empty(feedback.size * n_x)
+    residual, onward = np.empty(old.size), np.empty(old.size)
     for i in range(feedback.size):
         copy(work[0, :n_x], value[feedback[i]])
         mix(plan, matrices, work, feedback[i : i + 1], mixed)
@@ -191,8 +204,14 @@ def solve(
             break
         # Solve no more exactly than Newton's own error warrants, unless that fails to converge.
         tolerance = max(min(1e-2, 0.1 * error), goal / error) if step < 20 else 1e-10
-        context = (plan, weights, matrices, beta, probs, pool, shares, mixed, continuation, work)
-        change, converged = gmres(_linear_sweep, context, residual, tolerance, memory, _power(plan))
+        stays = staying(plan, weights, beta, probs)
+        context = (
+            plan, weights, matrices, beta, probs, pool, shares, stays, mixed, continuation, work
+        )  # fmt: skip
+        _linear_sweep(context + (False,), residual, onward)  # noqa: RUF005
+        trial = context + (True,)  # noqa: RUF005
+        change, converged = gmres(_linear_sweep, trial, onward, tolerance, memory, _power(plan))
+        add_scaled(change, 1.0, residual)
         stalls += not converged
         if stalls > MAX_STALLS:
             break
@@ -217,10 +236,10 @@ def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
     With an empty `on_states`, only `new` is wanted, and `on_posts` is left at zero. `on_mixed`
     always is. Rows are cleared as they are read, while they are in cache.
     """
-    plan, weights, factors, beta, probs, pool, shares = context[:7]
-    on_states, on_posts, on_mixed = borrowed(context[7]), borrowed(context[8]), borrowed(context[9])
-    probs, rows, arrived = borrowed(probs), context[10][0], borrowed(context[10][1])
-    work = borrowed(context[11])
+    plan, weights, factors, beta, probs, pool, shares, (place, chances) = context[:8]
+    on_states, on_posts = borrowed(context[8]), borrowed(context[9])
+    on_mixed, rows, arrived = borrowed(context[10]), context[11][0], borrowed(context[11][1])
+    probs, chances, work = borrowed(probs), borrowed(chances), borrowed(context[12])
     n_states, n_actions, n_x, n_post = sizes(plan)
     order, bounds = section(plan, at.STATE_ORDER), section(plan, at.STATE_BLOCK)
     post_order, post_bounds = section(plan, at.POST_ORDER), section(plan, at.POST_BLOCK)
@@ -232,8 +251,13 @@ def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
     for block in range(bounds.size - 2, -1, -1):
         states = order[bounds[block] : bounds[block + 1]]
         for i in range(states.size):
-            copy(work[0, i * n_x : (i + 1) * n_x], on_mixed[states[i]])
-            fill(on_mixed[states[i]], 0.0)
+            row, own = on_mixed[states[i]], place[states[i]]
+            if own >= 0:
+                total = total_of(row)
+                add_scaled(row, total, chances[own])
+                add_scaled(on_mixed[n_states + own], -total, chances[own])
+            copy(work[0, i * n_x : (i + 1) * n_x], row)
+            fill(row, 0.0)
         mix(plan, factors, work, rows[: states.size], arrived)
         for i in range(states.size):
             row = arrived[i]
@@ -278,7 +302,8 @@ def transposed(
     rows = np.empty(work.shape[1] // n_x, np.uint32)
     for i in range(rows.size):
         rows[i] = i
-    process = (plan, weights, oriented(plan, factors, True), beta, probs, pool, shares)
+    stays = staying(plan, weights, beta, probs)
+    process = (plan, weights, oriented(plan, factors, True), beta, probs, pool, shares, stays)
     room = (zeros(n_states + n_feedback, n_x), (rows, np.empty((rows.size, n_x))), work)
     old, new = np.zeros(n_feedback * n_x), np.empty(n_feedback * n_x)
     converged = True
