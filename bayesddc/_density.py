@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -16,10 +15,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from bayesddc._compat import cacheable
-from bayesddc._graphs import held, interpret, joined, merged, over_rows, structure, without_c
+from bayesddc._graphs import held, interpret, joined, merged, over_rows, structure
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats
+from bayesddc._linker import compile_graph
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
 from bayesddc._optimise import Check, Objective, climb, curvature, inverse_root
 from bayesddc._prior_model import UNSORTED, apart, reported
@@ -30,17 +29,6 @@ MAX_GUESS_NUMBERS = 2**24
 MAX_REMEMBERED = 16
 
 _compiled: dict[Any, Any] = {}
-
-
-def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
-    # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
-    mode = pytensor.compile.get_mode("NUMBA").excluding("local_usmm")
-    outputs = cacheable(outputs)
-    # With fast math, rounding depends on which parts came from the cache, and so would the draws.
-    exact = pytensor.config.change_flags(numba__fastmath=False)
-    with without_c(), exact, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
-        return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
 
 
 def _guarded(function: Callable[..., Any], x: Floats, *data: Any) -> tuple[float, Floats]:
@@ -82,7 +70,8 @@ class Density:
         if not compiled:
             self.function = interpret(*self._graph())
         else:
-            self.function = _compiled[key] = _compiled.pop(key, None) or _compile(*self._graph())
+            self.function = _compiled.pop(key, None) or compile_graph(*self._graph())
+            _compiled[key] = self.function
             if len(_compiled) > MAX_REMEMBERED:
                 del _compiled[next(iter(_compiled))]
         self._bind()
