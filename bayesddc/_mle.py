@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayesddc._errors import EstimationError, FitWarning, ModelError, unknown
 from bayesddc._intervals import interval_labels
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood import Likelihood, Values, likelihoods
-from bayesddc._optimise import climb, polish
+from bayesddc._optimise import climb, highest, polish, scattered
 from bayesddc._parameters import labels
 from bayesddc._prior_model import central_values
 
@@ -99,8 +100,11 @@ class _Estimator:
             moved = values | coordinates.values(z)
             self.model._extrapolation.refuse(self.model._by_class(moved))
 
-        solves = likelihood is not self.first
-        z = climb(objective, coordinates.origin, 1e-7, check=check if solves else None)
+        climbed = partial(climb, objective, check=None if likelihood is self.first else check)
+        z = climbed(coordinates.origin, 1e-7)
+        if likelihood is not self.joint and any(p.ordered for p in coordinates.parameters.values()):
+            rough = partial(climbed, tolerance=1e-2)
+            z = climbed(highest(objective, rough, z, scattered(coordinates.origin)), 1e-7)
         # A probability can be stranded where its logit is flat, short of the maximum.
         stranded = coordinates.bounded & (abs(z) > _FLAT_LOGIT)
         if stranded.any():

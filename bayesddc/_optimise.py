@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from bayesddc._errors import EstimationError
 from bayesddc._kernels.jit import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]
@@ -14,6 +16,7 @@ Check = Callable[[Floats], None]
 
 _MAX_NEWTON_STEPS, _MAX_BFGS_STEPS = 60, 2000
 _MAX_STEP, _PATIENCE = 0.5, 8
+_SCATTERED = 8
 
 
 def curvature(objective: Objective, z: Floats, step: float = 1e-5) -> Floats:
@@ -86,22 +89,52 @@ def climb(
     return z
 
 
-def approach(first: Objective, whole: Objective, z: Floats, informed: Any) -> Floats:
+def _climb_part(objective: Objective, z: Floats, moving: Any, check: Check | None) -> Floats:
+    def whole(own: Floats) -> Floats:
+        point = z.copy()
+        point[moving] = own
+        return point
+
+    def part(own: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(whole(own))
+        return value, gradient[moving]
+
+    if not moving.any():
+        return z
+    return whole(climb(part, z[moving], 1e-2, check=check and (lambda own: check(whole(own)))))
+
+
+def approach(
+    first: Objective, whole: Objective, z: Floats, informed: Any, check: Check | None = None
+) -> Floats:
     """A start for `whole`: climb `first` in the `informed` coordinates, then `whole` in the rest.
 
     Far from the mode, the choices would otherwise drag the transitions to absurd values.
     """
-    z = z.copy()
-    for objective, moving in [(first, informed), (whole, ~informed)]:
+    return _climb_part(whole, _climb_part(first, z, informed, None), ~informed, check)
 
-        def part(own: Floats, objective: Any = objective, moving: Any = moving) -> Any:
-            point = z.copy()
-            point[moving] = own
-            value, gradient = objective(point)
-            return value, gradient[moving]
 
-        if moving.any():
-            z[moving] = climb(part, z[moving], 1e-2)
+def scattered(centre: Floats, limit: Any = np.inf) -> Floats:
+    """Further starts, the same in every run. Their sd is half of `limit` at most.
+
+    Latent classes give false modes. On the processor example about two in three of these starts
+    reach the true one, where the centre of the priors often does not.
+    """
+    sd = np.minimum(1 + abs(centre) / 2, limit) / 2
+    return centre + sd * np.random.default_rng(0).normal(size=(_SCATTERED, centre.size))
+
+
+def highest(
+    objective: Objective, climbed: Callable[[Floats], Floats], z: Floats, starts: Iterable[Floats]
+) -> Floats:
+    """z, or a clearly higher point climbed from a start. A climb that a check stops is skipped."""
+    height = objective(z)[0]
+    for start in starts:
+        if np.isfinite(_evaluated(objective, start)[0]):
+            with contextlib.suppress(EstimationError):
+                trial = climbed(start)
+                if (reached := objective(trial)[0]) > height + 0.1:
+                    z, height = trial, reached
     return z
 
 

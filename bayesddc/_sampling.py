@@ -77,7 +77,7 @@ def sample(
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
-        mode, root = density.laplace(starting_point(density, start), check)
+        mode, root = density.laplace(starting_point(density, start, check), check)
         density.speed_up(mode, root)
         chart = Chart.linear(mode, root).bent(density)
         start_at = partial(_initial_point, density, chart)

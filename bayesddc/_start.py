@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesddc._density import Density
 from bayesddc._kernels.jit import Floats
-from bayesddc._optimise import approach, climb
+from bayesddc._optimise import Check, approach, climb, curvature, highest, scattered
 from bayesddc._prior_model import UNSORTED
 
 TIED, APART = 0.02, 0.1  # relative to the values
@@ -30,30 +30,29 @@ def _exchanges(point: xr.Dataset, name: str) -> Iterator[xr.Dataset]:
         yield point.isel({dim: order}).assign({name: (point[name].dims, [[np.sort(values)]])})
 
 
-def starting_point(density: Density, centre: Floats) -> Floats:
-    def climbed(x: Floats) -> Floats:
-        return (
-            approach(first, density, x, informed) if density.iterates else climb(density, x, 1e-2)
-        )
-
-    def improved(x: Floats, name: str) -> Floats | None:
-        for other in _exchanges(density.constrained(x[None, None]), name):
-            trial = density.unconstrained(other)[0]
-            if np.isfinite(density(trial)[0]):
-                trial = climbed(trial)
-                if density(trial)[0] > density(x)[0] + 0.1:
-                    return trial
-        return None
-
+def starting_point(density: Density, centre: Floats, check: Check | None = None) -> Floats:
+    """`check` may raise at a point. That ends the first climb, but only skips a further one."""
     names = [rv.name for rv in density.model.free_RVs]
     ordered = [name.removesuffix(UNSORTED) for name in names if name.endswith(UNSORTED)]
-    if density.iterates:
-        first, informed = density.without_solves()
-    elif not ordered:
+    if not (density.iterates or ordered):
         return centre
+    first, informed = density.without_solves()
+
+    def climbed(x: Floats) -> Floats:
+        if density.iterates:
+            return approach(first, density, x, informed, check)
+        return climb(density, x, 1e-2, check=check)
+
     x = climbed(centre)
+    if ordered:
+        density.warm_start(x)
+        prior_sd = np.fmax(np.diag(curvature(first, centre)), 1e-12) ** -0.5
+        x = highest(density, climbed, x, np.where(informed, x, scattered(centre, prior_sd)))
     for name in ordered:
-        while (higher := improved(x, name)) is not None:
-            x = higher
+        before = None
+        while x is not before:
+            others = _exchanges(density.constrained(x[None, None]), name)
+            starts = (density.unconstrained(other)[0] for other in others)
+            before, x = x, highest(density, climbed, x, starts)
     density.warm_start(x)
     return x

@@ -97,3 +97,14 @@ def test_a_fit_and_its_scenarios_warn_off_the_grid(data):
         fit.compare_policies({"usual": {"level": 0}}, draws=2)
     with pytest.warns(ddc.FitWarning, match="beyond their grid"):
         fit.compare_policies({"dearer": {"level": 2}}, draws=2)
+
+
+def test_reweighting_warns_if_it_ends_off_the_grid(data):
+    def centred(level):
+        return Waiting(priors={"noise": 1.0, "level": ddc.Prior("Normal", mu=level, sigma=0.01)})
+
+    fit = centred(0).fit(data, random_seed=1, progressbar=False)
+    assert not fit.warnings
+    with pytest.warns(ddc.FitWarning, match="beyond their grid"):
+        moved = fit.reweight(priors=centred(1.5).priors, draws=1000)
+    assert any("beyond their grid" in line for line in moved.warnings)

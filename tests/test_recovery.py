@@ -37,12 +37,14 @@ def test_the_example_is_recovered(model, seed):
         assert abs(scale.mean() - 1) < 3 * scale.std()
 
 
-def test_the_search_leaves_a_mode_that_pairs_the_segments_wrongly():
-    """On this data, a plain climb can end 240 below the mode, with the price tastes exchanged."""
-    example = Processor.example(random_seed=2)
+@pytest.mark.parametrize("seed", [2, 6])
+def test_the_search_leaves_a_mode_that_pairs_the_segments_wrongly(seed):
+    """On this data, a plain climb ends about 200 below the mode, with price tastes exchanged."""
+    example = Processor.example(random_seed=seed)
     density = Density(example.model.build(example.data), compiled=False)
     found = density.values(starting_point(density, density.centre()))
-    assert found["price"] == pytest.approx(example.truth["price"], rel=0.05)
+    for estimates in (found, example.model.mle(example.data, transitions="two-step").params):
+        assert estimates["price"] == pytest.approx(example.truth["price"], rel=0.05)
 
 
 def test_the_comparison_finds_the_processor_examples_two_segments():
