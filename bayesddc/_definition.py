@@ -129,6 +129,10 @@ class Definition(_Settings):
         """Settings that replace latent variables by estimates, for `mle` and "two-step"."""
         return {}
 
+    def priors_in_format_1(self) -> Mapping[str, Any]:
+        """Default priors that have changed since fits were saved in format 1, as they were then."""
+        return {}
+
     def layout(self, data: pd.DataFrame) -> Mapping[str, str | int]:
         """The `columns` of `read` for a well-known file. Without a header, its names are empty."""
         return {}

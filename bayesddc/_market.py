@@ -20,6 +20,7 @@ from bayesddc._measurements import Histories, Measurement
 from bayesddc._mends import Mend
 from bayesddc._model import Model
 from bayesddc._ops import interpret_warm
+from bayesddc._own_likelihood import add_own_likelihood
 from bayesddc._parameters import complete
 from bayesddc._table import Table
 
@@ -165,7 +166,7 @@ class MarketObservations:
         return population.model.outcomes(statement.variables, self.market, value)  # type: ignore[attr-defined]
 
     def add_first_step(self, population: Population) -> None:
-        self.model.likelihood(population.common, self.market)
+        add_own_likelihood(self.model, population.common, self.market)
 
     def add_choices(self, population: Population) -> None:
         for name, outcome in self._outcomes(population).items():

@@ -206,7 +206,7 @@ def _in_order(model: Model, values: Values, found: Values) -> Values:
     return found
 
 
-def estimate(observations: Any, transitions: str) -> Estimate:
+def estimate(observations: Any, transitions: str, errors: str | None = None) -> Estimate:
     check_transitions(transitions)
     observations.require_maximum()
     for message in observations.concerns():

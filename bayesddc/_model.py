@@ -128,15 +128,21 @@ class Model(Configured):
         transitions = transitions or self.default_transitions()
         return fit(self, data, transitions, sampler, cores, progressbar)
 
-    def mle(self, data: pd.DataFrame, *, transitions: str | None = None) -> Estimate:
-        """Maximum likelihood estimates, with BHHH standard errors.
+    def mle(
+        self, data: pd.DataFrame, *, transitions: str | None = None, errors: str | None = None
+    ) -> Estimate:
+        """Maximum likelihood estimates. Priors play no part, but a fixed parameter stays fixed.
 
-        Priors play no part, but a parameter that is fixed stays fixed.
+        Parameters
+        ----------
+        errors
+            How standard errors are found: "bhhh", "hessian", or "cluster", which allows any
+            dependence among a unit's rows. The default is "bhhh" for panels, "hessian" for markets.
         """
         from bayesddc._mle import estimate
 
         transitions = transitions or self.default_transitions()
-        return estimate(self._settled(self.settings_for_mle())._observe(data), transitions)
+        return estimate(self._settled(self.settings_for_mle())._observe(data), transitions, errors)
 
     def identification(self, data: pd.DataFrame) -> Identification:
         """Find the combinations of parameters that the data cannot tell apart, without sampling."""
@@ -185,7 +191,6 @@ class Model(Configured):
         `start` may also give each unit's "market", its group and its type's covariates.
         """
         sizes = require_count("n_units", n_units), require_count("n_periods", n_periods)
-        start = dict({} if start is None else start)
         return _simulation.simulate(self._for(params), params, *sizes, start, random_seed)
 
     def _panel(self, data: pd.DataFrame) -> Panel:

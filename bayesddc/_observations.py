@@ -14,6 +14,7 @@ from bayesddc._graphs import depends_on
 from bayesddc._heterogeneity import Population
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._laws import Block, Steps, distinct
+from bayesddc._own_likelihood import add_own_likelihood
 from bayesddc._panel import Panel
 from bayesddc._problem import TERMINAL, UNAVAILABLE
 from bayesddc._rows import Rows
@@ -147,7 +148,7 @@ class Observations(Rows):
 
     def add_first_step(self, population: Population) -> None:
         """Add to the current PyMC model the likelihoods that need no solution."""
-        covered = self.model.likelihood(population.common, self.panel) or ()
+        covered = add_own_likelihood(self.model, population.common, self.panel)
         for i, block in enumerate(population.statements[0].blocks):
             estimated = depends_on([block.matrix.values], dict(population.variables))
             if not estimated or set(block.names) <= set(covered):

@@ -45,6 +45,9 @@ class Parameter:
     transform
         A PyMC transform in which to sample, unless the prior has one of its own. It must be one to
         one on all real values, so that it changes the sampler's speed and not the posterior.
+    caveat
+        What a reader must know of any scenario that changes this parameter, such as that the
+        answer rests on a normalisation. Results and reports repeat it.
     """
 
     prior: Any
@@ -53,6 +56,7 @@ class Parameter:
     description: str = ""
     ordered: bool = False
     transform: Any = None
+    caveat: str = ""
 
     def __post_init__(self) -> None:
         if self.domain not in DOMAINS:

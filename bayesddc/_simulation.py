@@ -190,9 +190,10 @@ def _members(
 
 
 def simulate(
-    model: Model, params: Any, n_units: int, n_periods: int, start: dict[str, Any], seed: Any
+    model: Model, params: Any, n_units: int, n_periods: int, start: Any, seed: Any
 ) -> pd.DataFrame:
     """A panel of units that begin together."""
+    start = dict({} if start is None else start)
     space, outside, rng = model._space, model._statement.outside, np.random.default_rng(seed)
     if n_units * n_periods > MAX_ROWS:
         raise ModelError(f"{n_units * n_periods:,} rows are more than the limit of {MAX_ROWS:,}.")

@@ -1,0 +1,54 @@
+"""A small model for tests, its plain solution, and fits made without sampling."""
+
+import numpy as np
+import reference
+import xarray as xr
+
+import bayesddc as ddc
+
+TRUTH = {"slope": 0.4, "cost": 3.0, "p": np.array([0.4, 0.4, 0.2])}
+
+
+def normal(mu=0, sigma=5):
+    return ddc.Prior("Normal", mu=mu, sigma=sigma)
+
+
+class Machine(ddc.Model):
+    beta = 0.9
+
+    def states(self):
+        return {"wear": np.arange(8)}
+
+    def actions(self, s):
+        return {"keep": ddc.Action(), "renew": ddc.Action(sets={"wear": 0})}
+
+    def parameters(self):
+        return {
+            "slope": ddc.Parameter(normal()),
+            "cost": ddc.Parameter(normal()),
+            "p": ddc.Parameter(ddc.Prior("Dirichlet", a=1), "simplex", {"rise": [0, 1, 2]}),
+        }
+
+    def payoffs(self, p, s):
+        return {"keep": -p["slope"] * s["wear"], "renew": -p["cost"]}
+
+    def transitions(self, p):
+        return {"wear": ddc.Increments(p["p"])}
+
+
+def machine_log_probs(slope, cost, p, beta=0.9, n=8):
+    """(wear, action), by the plain reference."""
+    return reference.bus(cost, slope * np.arange(n), p, beta)[0]
+
+
+def fit_at(model, data, params, draws=4):
+    """A fit whose every draw is `params`, for testing results without a sampler."""
+    model = model._for(params)._observe(data).model
+    arrays, coords = {}, {"chain": [0], "draw": range(draws)}
+    for name, value in params.items():
+        own = {dim: list(labels) for dim, labels in model._parameters[name].coords.items()}
+        shape = (1, draws, *np.shape(value))
+        arrays[name] = (("chain", "draw", *own), np.broadcast_to(value, shape).astype(float))
+        coords |= own
+    info = {"random_seed": 0, "warnings": []}
+    return model._fit_class(model, data, {"posterior": xr.Dataset(arrays, coords)}, info)
