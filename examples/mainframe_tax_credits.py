@@ -16,7 +16,7 @@ def main() -> None:
 
     credits = {"upgrades": {"upgrade_credit": 0.1}, "replacements": {"replace_credit": 0.1}}
     policies = fit.compare_policies(credits, horizon=60, draws=100)
-    print("A tax credit of 10%", policies, sep="\n")
+    print("A tax credit of 10% on the price of capacity", policies, sep="\n")
     policies.plot().savefig("mainframe_credits.png")
 
 

@@ -23,7 +23,7 @@ def main() -> None:
         {
             "Linux 10% cheaper": {"price_factor": [0.9, 1, 1, 1, 1]},
             "better NT upgrades": {"upgrade_quality": [0, 0.5, 0, 0, 0]},
-            "twice the breakdowns": {"q": lambda q: 2 * q},
+            "twice the breakdowns": {"q": lambda q: 2 * q},  # rests on the normalisation of flow
         }
     )
     print(policies)

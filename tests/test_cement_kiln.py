@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import reference
 from scipy.special import logsumexp
-from scipy.stats import norm
+from scipy.stats import gamma, lognorm, norm
 
 import bayesddc as ddc
 from bayesddc._graphs import interpret
@@ -12,6 +12,7 @@ from bayesddc_models import CementKiln
 from bayesddc_models.das1992 import allocate_output
 
 PRICES = ["electricity_price", "fuel_price", "cement_price", "wage"]
+TABLE_V = {"c": 33.5966, "ch": 0.4292, "cd": 0.0009, "cSV": 3.2018}
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +89,7 @@ def test_the_likelihood_and_its_gradient_match_backward_induction(kilns):
 def test_the_ratios_of_section_5(name, price, operate, idle):
     model = CementKiln(capacities=[186_000])
     tables = {"alpha": 0.4965, "AVEI": 0.3667, "AVFI0": 5.0832, "delta": 0.0087, "AVLI": 0.5744}
-    tables |= {"c": 33.5966, "ch": 0.4292, "cd": 0.0009, "cSV": 3.2018}
+    tables |= TABLE_V
     means = dict(zip(PRICES, [4.18, 0.54, 18.62, 4.04], strict=True))
     kiln = pd.DataFrame([{**means, name: price, "capacity": 186_000, "age": 32}])
     probs = model.solve({**model.prior_centre(), **tables}).probabilities(kiln).iloc[0]
@@ -161,3 +162,52 @@ def test_bad_rows_name_the_kiln_and_the_year(kilns, column, value, message):
     data.loc[(data["unit"] == unit) & (data["period"] == 1973), column] = value
     with pytest.raises(ddc.DataError, match=f"Kiln {unit}, {message}"):
         CementKiln().check(data)
+
+
+def default_prior(name):
+    prior = CementKiln().parameters()[name].prior
+    families = {
+        "Gamma": lambda alpha, beta: gamma(alpha, scale=1 / beta),
+        "LogNormal": lambda mu, sigma: lognorm(sigma, scale=np.exp(mu)),
+        "Normal": lambda mu, sigma: norm(mu, sigma),
+    }
+    return families[prior.distribution](**prior.arguments)
+
+
+@pytest.mark.parametrize("name", TABLE_V)
+def test_the_default_priors_cover_table_v_and_the_example(kilns, name):
+    low, high = default_prior(name).interval(0.95)
+    assert low < TABLE_V[name] < high
+    assert low < kilns.truth[name] < high
+
+
+def test_data_made_at_table_v_has_its_holding_cost_inside_the_interval(kilns):
+    """By quadrature over ch at the prior's quantiles, with the other parameters known."""
+    truth, grids = kilns.truth | TABLE_V, kilns.model.grids
+    first = kilns.data.groupby("unit").first()
+    start = {name: first[name].to_numpy() for name in ["market", "age", *PRICES]}
+    data = kilns.model.simulate(
+        truth, n_units=150, n_periods=9, start=start | {"capacity": 160_000}, random_seed=1
+    )
+    places = [np.searchsorted(grid, data[name]) for name, grid in zip(PRICES, grids, strict=True)]
+    action = data["action"].map(["operate", "idle", "retire"].index)
+    rows = data["age"], np.ravel_multi_index(places, (4, 4, 3, 3)), action
+    ch = default_prior("ch").ppf((np.arange(100) + 0.5) / 100)
+    logs = np.array(
+        [backward_induction(truth | {"ch": x}, grids, 160_000)[1][rows].sum() for x in ch]
+    )
+    assert 0.025 < np.exp(logs - logsumexp(logs))[ch / truth["c"] < 0.0128].sum() < 0.975
+
+
+def test_format_1_priors_are_given_only_where_the_default_still_stands():
+    class Own(CementKiln):
+        def parameters(self):
+            own = ddc.Parameter(ddc.Prior("LogNormal", mu=0, sigma=1), "positive")
+            return {**super().parameters(), "ch": own}
+
+    cd = {"cd": ddc.Prior("Gamma", alpha=2, beta=100)}
+    assert CementKiln().priors_in_format_1() == {
+        "ch": ddc.Prior("Gamma", alpha=2, beta=0.008),
+        **cd,
+    }
+    assert Own().priors_in_format_1() == cd

@@ -39,9 +39,8 @@ def dense(model, p):
     after = [(k, age)]
     for h in (1, 2):
         u = revenue + p["upgrade_revenue"] * h * d / 100 - p["maintenance"] * (k + h) * root / 10
-        payoffs.append(
-            np.where(k + h <= 6, u - p["upgrade_fixed"] - p["upgrade_cost"] * c * h / 10, -np.inf)
-        )
+        cost = p["upgrade_fixed"] + p["upgrade_cost"] * c * h / 10
+        payoffs.append(np.where(k + h <= 6, u - cost, -np.inf))
         after.append((np.minimum(k + h, 6), age))
     for size in model.sizes:
         cost = p["replace_fixed"] + (p["replace_size"] + p["replace_cost"] * c) * size / 10
@@ -141,3 +140,27 @@ def test_the_full_grid_has_the_papers_size():
         np.prod([len(grid) for grid in Mainframe(n_demand=30, n_cost=15).states().values()])
         == 540_000
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "costs"),
+    [
+        ("upgrade", ["upgrade_cost", "upgrade_fixed"]),
+        ("replace", ["replace_cost", "replace_fixed", "replace_size"]),
+    ],
+)
+def test_a_credit_lowers_the_price_of_capacity_and_a_broad_one_all_costs(kind, costs):
+    for credit, lowered in [(f"{kind}_credit", costs[:1]), (f"broad_{kind}_credit", costs)]:
+        expected = dense(SMALL, TRUTH | {name: 0.7 * TRUTH[name] for name in lowered})[0]
+        found = SMALL.solve({**TRUTH, credit: 0.3}).choice_probabilities.to_numpy()
+        np.testing.assert_allclose(found.reshape(-1, 5), np.exp(expected), atol=1e-9)
+    assert not SMALL.parameters()[f"{kind}_credit"].caveat
+    assert "normalisation" in SMALL.parameters()[f"broad_{kind}_credit"].caveat
+
+
+def test_a_credit_enters_inside_a_curved_cost():
+    """Section 7.1.1 has f((1 - tau) c), and not (1 - tau) f(c). For a root, 0.64 becomes 0.8."""
+    model = SMALL.replace(form="sqrt")
+    credited = model.solve(TRUTH | {"upgrade_credit": 0.36, "replace_credit": 0.36})
+    cheaper = model.solve(TRUTH | {n: 0.8 * TRUTH[n] for n in ("upgrade_cost", "replace_cost")})
+    np.testing.assert_allclose(credited.value, cheaper.value, rtol=1e-9)

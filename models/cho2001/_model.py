@@ -7,10 +7,13 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 import bayesddc as ddc
 
+from .. import _periods
+from .._settings import plain
 from . import _choices, _results
 
 Values = Mapping[str, Any]
@@ -31,6 +34,13 @@ TERMS = {
     "replace_cost": (10, "cost of a replacement, by the price of its capacity"),
     "scrap": (3, "value of the old system, by its capacity"),
 }
+
+NET_CONSTANT = (
+    "The fixed costs are net of all else that is constant in a choice, such as a lump-sum scrap "
+    "value, and the data cannot split them. So a change by a share of them rests on the "
+    "normalisation that they are wholly costs."
+)
+BROAD_CREDIT = f"{NET_CONSTANT} upgrade_credit and replace_credit, the paper's credits, do not."
 
 
 class Mainframe(ddc.Model):
@@ -76,12 +86,12 @@ class Mainframe(ddc.Model):
             raise ddc.ModelError(f"Unknown form {self.form!r}. Use one of: {', '.join(FORMS)}.")
         for name in ("max_capacity", "n_ages", "n_demand", "n_cost"):
             ddc.require_count(name, getattr(self, name), 2)
-        sizes = self.sizes if isinstance(self.sizes, tuple) else ()
+        sizes = self._sizes if isinstance(self._sizes, tuple) else ()
         if not sizes or len(set(sizes) & set(range(1, self.max_capacity + 1))) < len(sizes):
             raise ddc.ModelError(
                 f"sizes must be distinct whole numbers from 1 to max_capacity, not {self.sizes!r}."
             )
-        ends = (1, 2) if self.demand_range is None else self.demand_range
+        ends = (1, 2) if self.demand_range is None else plain(self.demand_range)
         if np.shape(ends) != (2,) or not 0 < ends[0] < ends[1]:
             raise ddc.ModelError(f"demand_range must be two rising positive numbers, not {ends!r}.")
         for name in ("max_cost", "demand_unit"):
@@ -99,7 +109,11 @@ class Mainframe(ddc.Model):
 
     @property
     def _demand_ends(self) -> tuple[float, float]:
-        return self.demand_range or (5.0, 17.0)
+        return plain(self.demand_range) or (5.0, 17.0)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return plain(self.sizes)
 
     def actions(self, s: Values) -> dict[str, ddc.Action]:
         larger = [s["capacity"] + h for h in _choices.UPGRADES]
@@ -109,9 +123,9 @@ class Mainframe(ddc.Model):
                 ddc.Action({"capacity": k}, available=k <= self.max_capacity, kind="upgrade")
                 for k in larger
             ),
-            *(ddc.Action({"capacity": size, "age": 0}, kind="replace") for size in self.sizes),
+            *(ddc.Action({"capacity": size, "age": 0}, kind="replace") for size in self._sizes),
         ]
-        return dict(zip(_choices.labels(self.sizes), actions, strict=True))
+        return dict(zip(_choices.labels(self._sizes), actions, strict=True))
 
     def parameters(self) -> dict[str, ddc.Parameter]:
         n, prior, parameter = FORMS[self.form], ddc.Prior, ddc.Parameter
@@ -122,16 +136,24 @@ class Mainframe(ddc.Model):
             if self.form != "minimum" or not name.endswith("_revenue")
         }
         fixed = prior("Normal", mu=10, sigma=15)
+
+        def credit(share_of: str, caveat: str = "") -> ddc.Parameter:
+            return parameter(0, description=f"tax credit, as a share of {share_of}", caveat=caveat)
+
         return {
             **terms,
-            "upgrade_fixed": parameter(fixed, description="fixed cost of an upgrade"),
-            "replace_fixed": parameter(fixed, description="fixed cost of a replacement"),
+            "upgrade_fixed": parameter(
+                fixed, description="fixed cost of an upgrade", caveat=NET_CONSTANT
+            ),
+            "replace_fixed": parameter(
+                fixed, description="fixed cost of a replacement", caveat=NET_CONSTANT
+            ),
             "efficiency": parameter(4, "positive", {}, "adjusted capacity at age 0, over capacity"),
             "gamma": parameter(1, "real", {}, "a factor on revenue: the service price"),
-            "upgrade_credit": parameter(
-                0, "real", {}, "tax credit, as a share of an upgrade's cost"
-            ),
-            "replace_credit": parameter(0, "real", {}, "tax credit, as a share of a replacement's"),
+            "upgrade_credit": credit("the price of added capacity"),
+            "replace_credit": credit("the price of a new system's capacity"),
+            "broad_upgrade_credit": credit("all an upgrade's costs", BROAD_CREDIT),
+            "broad_replace_credit": credit("all a replacement's costs", BROAD_CREDIT),
             "demand_drift": parameter(
                 prior("Normal", mu=0, sigma=0.05),
                 "real",
@@ -175,6 +197,7 @@ class Mainframe(ddc.Model):
 
         k, wear = s["capacity"] / np.float64(SCALE), pt.sqrt(s["age"] + np.float64(1))
         d, c = s["demand"] / (SCALE * (self.demand_unit or 1)), s["cost"] / (self.max_cost or 1)
+        upgrade_price, replace_price = (1 - p["upgrade_credit"]) * c, (1 - p["replace_credit"]) * c
         adjusted = p["efficiency"] * k / wear
         revenue, scrap = earned("revenue", adjusted), term("scrap", k)
         shortage = term("shortage", pt.maximum(d - adjusted, 0))
@@ -185,14 +208,15 @@ class Mainframe(ddc.Model):
                 income = earned("revenue", p["efficiency"] * larger / wear)
             else:
                 income = revenue + earned("upgrade_revenue", np.float64(h / SCALE))
-            paid = (1 - p["upgrade_credit"]) * (
-                p["upgrade_fixed"] + term("upgrade_cost", c * h / SCALE)
-            )
+            costs = p["upgrade_fixed"] + term("upgrade_cost", upgrade_price * h / SCALE)
+            paid = (1 - p.get("broad_upgrade_credit", 0)) * costs
             payoffs.append(income - term("maintenance", larger * wear / 6) - paid)
         for size in np.array(self.sizes) / SCALE:
-            price = p["replace_fixed"] + term("replace_size", size) + term("replace_cost", c * size)
-            payoffs.append(earned("new_revenue", size) - (1 - p["replace_credit"]) * price + scrap)
-        return dict(zip(_choices.labels(self.sizes), payoffs, strict=True))
+            fixed = p["replace_fixed"] + term("replace_size", size)
+            costs = fixed + term("replace_cost", replace_price * size)
+            paid = (1 - p.get("broad_replace_credit", 0)) * costs
+            payoffs.append(earned("new_revenue", size) - paid + scrap)
+        return dict(zip(_choices.labels(self._sizes), payoffs, strict=True))
 
     def transitions(self, p: Values) -> Values:
         intercept = p["demand_drift"] + (1 - p["rho"]) * np.log(self._demand_ends).mean()
@@ -210,6 +234,16 @@ class Mainframe(ddc.Model):
             "demand": demand,
             "cost": self.max_cost or 1,
         }
+
+    def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
+        """`Model.read`. A column of years or quarters cannot stand for the months."""
+        data = super().read(*sources, **options)
+        _periods.require_short_mapping(self, data, options.get("columns"))
+        return data
+
+    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+        _periods.require_short_periods(self, data)
+        return super()._observe_as_given(data)
 
     def settings_from_data(self, panel: ddc.Panel) -> Values:
         found = {name: panel.numbers(name) for name in ("capacity", "demand", "cost")}
@@ -235,7 +269,7 @@ class Mainframe(ddc.Model):
         observed = dict(super().observe(panel))
         observed["age"] = np.minimum(observed["age"], self.n_ages - 1)
         if "action" in panel:
-            observed["action"] = _choices.actions(panel, self.sizes)
+            observed["action"] = _choices.actions(panel, self._sizes)
         return observed
 
     def mends(self) -> Mapping[str, ddc.Mend]:

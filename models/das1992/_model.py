@@ -12,6 +12,8 @@ from scipy.cluster.hierarchy import fcluster, ward
 
 import bayesddc as ddc
 
+from .. import _periods
+from .._settings import plain
 from . import _results
 from ._allocation import allocate_output, of_plant, plant_years
 
@@ -32,6 +34,15 @@ TABLE_IV = {
     "AVEI": (0.3667, 0.0146, "positive", "mbtu of electricity a ton"),
 }
 USES = ("fuel_use", "electricity_use")
+# Choices seldom tell a small fixed cost from none, so these priors must not vanish towards 0.
+FIXED_COSTS = {
+    "ch": ddc.Prior("Gamma", alpha=0.4, beta=0.002),
+    "cd": ddc.Prior("Gamma", alpha=1, beta=50),
+}
+FIXED_COSTS_IN_FORMAT_1 = {
+    "ch": ddc.Prior("Gamma", alpha=2, beta=0.008),
+    "cd": ddc.Prior("Gamma", alpha=2, beta=100),
+}
 
 
 def _grid(prices: Any, n: int) -> tuple[float, ...]:
@@ -78,14 +89,15 @@ class CementKiln(ddc.Model):
         points = np.asarray(self.price_points)
         if points.shape != (4,) or points.dtype.kind != "i" or points.min() < 1:
             raise ddc.ModelError(f"price_points must be four counts, for {', '.join(PRICES)}.")
-        if self.grids is not None and not (isinstance(self.grids, tuple) and len(self.grids) == 4):
+        grids = plain(self.grids)
+        if grids is not None and not (isinstance(grids, tuple) and len(grids) == 4):
             raise ddc.ModelError(f"grids must be four lists of prices, for {', '.join(PRICES)}.")
-        if not set(self.plant_inputs or ()) <= set(USES):
+        if not set(plain(self.plant_inputs) or ()) <= set(USES):
             raise ddc.ModelError(f"plant_inputs must be a list with any of {', '.join(USES)}.")
 
     def states(self) -> Values:
-        prices = dict(zip(PRICES, self.grids or PRICES.values(), strict=True))
-        capacities = np.ravel(self.capacities or 186_000) * 1.0
+        prices = dict(zip(PRICES, plain(self.grids) or PRICES.values(), strict=True))
+        capacities = np.ravel(plain(self.capacities) or 186_000) * 1.0
         return {"capacity": capacities, "age": np.arange(self.max_age + 1), **prices}
 
     def actions(self, s: Values) -> dict[str, ddc.Action]:
@@ -94,7 +106,7 @@ class CementKiln(ddc.Model):
 
     def _technology(self) -> dict[str, ddc.Parameter]:
         """Table IV, except for what the plants' inputs and the choices can tell between them."""
-        uses = self.plant_inputs or ()
+        uses = plain(self.plant_inputs) or ()
         informed = {"fuel_use": ["AVFI0", "delta", "alpha", "AVLI"], "electricity_use": ["AVEI"]}
         parameters = {}
         for name, (mean, sd, domain, meaning) in TABLE_IV.items():
@@ -119,8 +131,8 @@ class CementKiln(ddc.Model):
         return {
             **self._technology(),
             "c": positive(ddc.Prior("LogNormal", mu=5, sigma=1.25), "utility of $100 million"),
-            "ch": positive(ddc.Prior("Gamma", alpha=2, beta=0.008), "c times the holding cost h"),
-            "cd": positive(ddc.Prior("Gamma", alpha=2, beta=100), "c times the cost of age d"),
+            "ch": positive(FIXED_COSTS["ch"], "c times the holding cost h"),
+            "cd": positive(FIXED_COSTS["cd"], "c times the cost of age d"),
             "cSV": ddc.Parameter(
                 ddc.Prior("Normal", mu=5, sigma=10), description="c times the scrap value SV"
             ),
@@ -133,6 +145,14 @@ class CementKiln(ddc.Model):
                 )
                 for name, levels in chains.items()
             },
+        }
+
+    def priors_in_format_1(self) -> Values:
+        stated = {name: parameter.prior for name, parameter in self.parameters().items()}
+        return {
+            name: old
+            for name, old in FIXED_COSTS_IN_FORMAT_1.items()
+            if FIXED_COSTS[name] == stated.get(name)
         }
 
     def payoffs(self, p: Values, s: Values) -> Values:
@@ -165,6 +185,10 @@ class CementKiln(ddc.Model):
         s = self.states()
         return {"capacity": s["capacity"], **{name: s[name][len(s[name]) // 2] for name in PRICES}}
 
+    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+        _periods.require_years(self, data)
+        return super()._observe_as_given(data)
+
     def settings_from_data(self, panel: ddc.Panel) -> Values:
         capacity, age = panel.numbers("capacity"), panel.integers("age")
         panel.require(capacity >= 100, "capacity is below 100. Give it in tons a year.")
@@ -186,8 +210,8 @@ class CementKiln(ddc.Model):
             panel.require(values > 0, f"{name} must be positive.")
         uses = [use for use in USES if panel.filled(use).any()]
         return {
-            "capacities": self.capacities or np.unique(capacity),
-            "grids": self.grids or [*map(_grid, prices, self.price_points)],
+            "capacities": self.capacities or np.unique(capacity).tolist(),
+            "grids": self.grids or [*map(_grid, prices, plain(self.price_points))],
             "plant_inputs": uses if self.plant_inputs is None else self.plant_inputs,
         }
 
@@ -195,7 +219,7 @@ class CementKiln(ddc.Model):
         """A plant's input a ton is lognormal about the output-weighted mean of its kilns'."""
         import pymc as pm
 
-        for use in self.plant_inputs or ():
+        for use in plain(self.plant_inputs) or ():
             if "output" in panel:
                 output = panel.numbers("output")
                 panel.require(output >= 0, "output is negative. Correct it.")
@@ -215,7 +239,7 @@ class CementKiln(ddc.Model):
             pm.Normal(use, pt.log(mean), p[f"{use}_noise"], observed=observed)
 
     def sampler_defaults(self) -> Values:
-        return {"tune": 300, "target_accept": 0.85}
+        return {"tune": 300, "target_accept": 0.95}
 
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
         """`Model.read`. Data with plant_output and no action goes through `allocate_output`."""
@@ -240,7 +264,7 @@ class CementKiln(ddc.Model):
         """150 simulated kilns in 32 plants and 16 markets, from 1972 to 1980."""
         rng, n = np.random.default_rng(random_seed), 150
         capacities = np.array([60, 110, 160, 220, 320, 500]) * 1000.0
-        model = cls(capacities=capacities, grids=list(PRICES.values()), plant_inputs=USES)
+        model = cls(capacities=capacities.tolist(), grids=list(PRICES.values()), plant_inputs=USES)
         truth: dict[str, Any] = {name: row[0] for name, row in TABLE_IV.items()}
         truth |= {"fuel_use_noise": 0.15, "electricity_use_noise": 0.2}
         truth |= {"c": 400.0, "ch": 160.0, "cd": 0.01, "cSV": 3.0}

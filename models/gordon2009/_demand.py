@@ -123,6 +123,7 @@ def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[st
         "owned_firm": (owned.firm, item),
         "becomes": (owned.becomes, month | product),
         "growth": (model._expected.growth, {}),
+        "periods_per_year": (float(model.periods_per_year or 12), {}),
     }
     for name, series in market.series.items():
         if name == "households":

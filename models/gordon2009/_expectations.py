@@ -7,6 +7,7 @@ with no brand, so the index itself adds the same to every action and drops out.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.stats import poisson
 
 import bayesddc as ddc
 
+from .._settings import plain
 from ._products import Floats, Products
 
 if TYPE_CHECKING:
@@ -26,6 +28,10 @@ Values = Mapping[str, Any]
 MAX_JUMP = 12  # rungs in a month, in expectations
 WIDE = 0.2  # the sd of a log price above which the default grid errs by over 1%
 TASTES = np.array([1.0, 2.0, 3.0])  # the grid of the aggregate taste for quality
+EXPECTATIONS_ONLY = (
+    "This changes what households expect, and not the path of prices and qualities, which stays as "
+    "in the data. For faster or slower innovation change innovation, and for prices price_factor."
+)
 
 
 def stencil(grid: Floats, values: Any) -> tuple[Any, Floats]:
@@ -107,21 +113,22 @@ def settings(model: Processor, products: Products) -> dict[str, Any]:
             f"Log prices range widely (sd {spread:.2f}), so the default grid may put sales off by "
             "several percent. Set n_prices, to 128 say, and check that more changes little."
         )
-    return {
+    usual = {
         "growth": growth,
         "usual_prices": centre,
         "usual_lags": gaps,
         "lag_spread": given("lag_spread", (index[:, None] - products.quality).std(0)),
         "grid_covariance": given("grid_covariance", x.T @ x / len(x)),
-        "n_months": months.size,
     }
+    stated = {name: x for name in usual if (x := getattr(model, name)) is not None}
+    return {name: plain(x) for name, x in usual.items()} | stated | {"n_months": months.size}
 
 
 class Expectations:
     """`landings` has, by product and lag, the log chance at each grid point of landing there."""
 
     def __init__(self, model: Processor) -> None:
-        names = model.products or [("", "")]
+        names = plain(model.products) or [("", "")]
         self.firms = [*dict.fromkeys(firm for firm, _ in names)]
         self.firm = np.array([self.firms.index(firm) for firm, _ in names])
         self.labels = [" ".join(name) for name in names]
@@ -141,7 +148,7 @@ class Expectations:
             ]
         n = len(self.variables)
         self.grid = ddc.RandomGrid(
-            np.zeros(n), model.grid_covariance or 0.01 * np.eye(n), model.n_prices
+            np.zeros(n), plain(model.grid_covariance) or 0.01 * np.eye(n), model.n_prices
         )
         points, lags = self.grid.points, np.zeros((1, len(names)))
         if self.joint:
@@ -172,6 +179,9 @@ class Expectations:
         return index, _variables(products, self.joint, self.centre, self.gaps, index)
 
     def parameters(self) -> dict[str, ddc.Parameter]:
+        return {name: replace(x, caveat=EXPECTATIONS_ONLY) for name, x in self._processes().items()}
+
+    def _processes(self) -> dict[str, ddc.Parameter]:
         prior, parameter, names = ddc.Prior, ddc.Parameter, self.variables
         pairs = [
             f"{names[i]} on {names[j]}"

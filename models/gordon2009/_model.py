@@ -14,6 +14,8 @@ import xarray as xr
 
 import bayesddc as ddc
 
+from .. import _periods
+from .._settings import plain
 from . import _demand, _expectations, _results, _series, _simulated
 from ._demand import Market
 from ._expectations import TASTES, Expectations
@@ -91,7 +93,7 @@ class Processor(ddc.MarketModel):
             )
         if not set(self.series or ()) <= _series.COLUMNS.keys():
             raise ddc.ModelError(f"series must be a list with any of {', '.join(_series.COLUMNS)}.")
-        if not isinstance(self.instruments, tuple):
+        if not isinstance(plain(self.instruments), tuple):
             raise ddc.ModelError(
                 f"instruments must be a list of columns, not {self.instruments!r}."
             )
@@ -225,8 +227,18 @@ class Processor(ddc.MarketModel):
         coords = {"segment": range(self.n_segments), "over_first": firms[1:]}
         return {"brand_premium": ((p["brand"][:, 1:] - p["brand"][:, :1]) * money[:, None], coords)}
 
+    def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
+        """`Model.read`. A column of years or quarters cannot stand for the months."""
+        data = super().read(*sources, **options)
+        _periods.require_short_mapping(self, data, options.get("columns"))
+        return data
+
+    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+        _periods.require_short_periods(self, data)
+        return super()._observe_as_given(data)
+
     def settings_from_data(self, table: ddc.Table) -> Values:
-        products = Products(table, self.products, self.quality_step)
+        products = Products(table, plain(self.products), self.quality_step)
         given = [name for name, column in _series.COLUMNS.items() if table.filled(column).any()]
         if self.adoption_only:
             given = [name for name in given if name not in ("replacement_share", "households")]
@@ -238,18 +250,19 @@ class Processor(ddc.MarketModel):
         return {"products": products.names, "series": self.series or given, **usual}
 
     def prepare(self, table: ddc.Table) -> Market:
-        products = Products(table, self.products, self.quality_step)
+        products = Products(table, plain(self.products), self.quality_step)
         if self.expectations == "ladder":
             products.require_ladder(_expectations.MAX_JUMP / 2)
         owned, size = products.owned(self.growth), np.ones(products.axis.size)
         if {"sales", "replacement_share"} & set(self.series):
             size = _series.market_size(table, products)
-        residuals = products.price_residuals(table, self.instruments) if self.instruments else None
+        instruments = plain(self.instruments)
+        residuals = products.price_residuals(table, instruments) if instruments else None
         return Market(
             products,
             owned,
             size,
-            _series.read(table, products, owned, size, self.series),
+            _series.read(table, products, owned, size, plain(self.series)),
             residuals,
         )
 

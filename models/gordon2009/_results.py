@@ -15,6 +15,10 @@ RECENT = 12  # the last months, whose mean replacement rates they then have
 YEARS = 6
 
 
+def _per_year(predicted: xr.Dataset) -> float:
+    return float(predicted.get("periods_per_year", 12))
+
+
 def _buyers(predicted: xr.Dataset) -> Any:
     """(month, segment, product)"""
     buyers = (predicted["mass"].to_numpy() * predicted["buy_probability"].to_numpy()).sum(2)
@@ -50,8 +54,8 @@ def cycles(predicted: xr.Dataset) -> xr.DataArray:
             months[-1, segment, own] += stays.cumprod(1).sum(1)
     for t in range(len(buys) - 2, -1, -1):
         months[t] += (1 - buys[t + 1]) * months[t + 1]
-    years = (_as_bought(months, predicted) * predicted["product_share"]).sum("product") / 12
-    return years.rename("years until the next purchase")
+    waits = (_as_bought(months, predicted) * predicted["product_share"]).sum("product")
+    return (waits / _per_year(predicted)).rename("years until the next purchase")
 
 
 def replacement_cycle(predicted: xr.Dataset) -> float:
@@ -102,9 +106,8 @@ def owned_ages(fit: ddc.MarketFit, month: int | str = -1, *, draws: int = 100) -
         ages = np.append(
             t - np.arange(t + 1), t + (quality[0] - quality[1:]) / predicted["growth"].item()
         )
-        totals = np.eye(YEARS)[np.clip(ages // 12, 0, YEARS - 1).astype(int)].T @ np.vstack(
-            [bought, older.T]
-        )
+        years = np.clip(ages // _per_year(predicted), 0, YEARS - 1).astype(int)
+        totals = np.eye(YEARS)[years].T @ np.vstack([bought, older.T])
         found.append(totals / totals.sum(0))
     labels = [*map(str, range(YEARS - 1)), f"{YEARS - 1}+"]
     return ddc.Bands.of(

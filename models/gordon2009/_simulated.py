@@ -25,7 +25,7 @@ SETTINGS: dict[str, Any] = {
     "usual_lags": [-0.1, 0.3, -0.3, 0.1],
     "lag_spread": [0.12] * 4,
     "growth": 0.033,
-    "grid_covariance": 0.008 * (np.eye(4) + 0.4),
+    "grid_covariance": (0.008 * (np.eye(4) + 0.4)).tolist(),
     "n_months": 138,
 }
 FINE_GRID = {"n_lags": 96, "n_prices": 128}
@@ -77,7 +77,7 @@ def design(
         )
     price, quality = _paths(model, p, n, rng)
     (firm, tier), month = (
-        np.tile(np.transpose(model.products), n),
+        np.tile(np.array(model.products).T, n),
         np.repeat(range(n), price.shape[1]),
     )
     columns = {"price": price.ravel().round(2), "quality": quality.ravel().round(6)}

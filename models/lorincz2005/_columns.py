@@ -10,6 +10,8 @@ import pandas as pd
 
 import bayesddc as ddc
 
+from .._settings import plain
+
 if TYPE_CHECKING:
     from ._model import Server
 
@@ -32,7 +34,7 @@ def labels(table: ddc.Table, column: str, stated: Any, default: str) -> tuple[An
     """Each row's position among a column's labels, and the labels."""
     if column not in table and column != "format":
         return np.zeros(len(table), int), [default]
-    found = list(stated or map(str, table.codes(column)[1]))
+    found = list(plain(stated) or map(str, table.codes(column)[1]))
     return table.positions(column, found), found
 
 
@@ -49,10 +51,10 @@ def regressors(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
     others = [
         name for name in table.columns if re.sub(r"[\W_]", "", name.lower()) not in KNOWN + TOTALS
     ]
-    instruments = model.instruments
+    instruments = plain(model.instruments)
     if instruments is None:
         instruments = [name for name in others if name.lower().startswith("instrument")]
-    characteristics = model.characteristics
+    characteristics = plain(model.characteristics)
     if characteristics is None:
         characteristics = [
             name for name in others if name not in instruments and _measures(table, name)

@@ -26,7 +26,7 @@ def utility(model: Server, p: Values, s: int, aggregate: Any) -> Any:
     shift = p["upgrade_quality"] if s else 0
     if "price_coefficient" in p:
         change = p["price_coefficient"][s] * (p["price_factor"] - 1)
-        shift += pt.log(pt.exp(change[:, None] * data(model.price_points[s])).mean(1))
+        shift += pt.log(pt.exp(change[:, None] * data(np.array(model.price_points[s]))).mean(1))
     inclusive = _inclusive.mapped(model, p, s, aggregate) + shift
     return p["constant"][s] + p["nesting"][s] * inclusive
 

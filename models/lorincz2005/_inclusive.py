@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,15 @@ if TYPE_CHECKING:
 Values = Mapping[str, Any]
 OUTLOOK_DISCOUNT = 0.95
 POWERS = ("constant", "linear", "quadratic", "cubic")
+WHAT_IS_OFFERED = "To change what is on offer, change upgrade_quality, price_factor or constant."
+EXPECTATIONS_ONLY = (
+    "This changes what customers expect, and not the path of the inclusive values, which stays as "
+    f"estimated. {WHAT_IS_OFFERED}"
+)
+PATH_ONLY = (
+    "This changes the path of the inclusive values, and not the VAR by which customers forecast "
+    f"them. {WHAT_IS_OFFERED}"
+)
 
 
 def intercept(p: Values) -> Any:
@@ -65,6 +75,7 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
         found["var_spillover"] = parameter(
             prior("Normal", mu=0, sigma=1), description="slope of the upgrade shock on the other"
         )
+    found = {name: replace(x, caveat=EXPECTATIONS_ONLY) for name, x in found.items()}
     if len(model._formats) > 1:
         coords = {**each, "contrast": range(1, len(model._formats)), "power": POWERS}
         spread = np.round(reach * np.array([0.5, 0.5, 0.25, 0.25]), 3)
@@ -81,7 +92,7 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
         coords = {"region": model._regions, "quarter": range(model.n_periods or 2), **each}
         shape = tuple(map(len, coords.values()))
         found["aggregate"] = parameter(
-            partial(_paths, shape, reach), "real", coords, "mean inclusive value"
+            partial(_paths, shape, reach), "real", coords, "mean inclusive value", caveat=PATH_ONLY
         )
     return found
 

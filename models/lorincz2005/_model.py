@@ -12,6 +12,8 @@ import xarray as xr
 
 import bayesddc as ddc
 
+from .. import _periods
+from .._settings import plain
 from . import _columns, _data, _demand, _inclusive, _simulated
 from ._data import Market
 
@@ -19,6 +21,15 @@ Values = Mapping[str, Any]
 SPECIFICATIONS = ("static", "stopping", "full")
 BASE = ("q", "initial_base")  # the parameters of the installed base
 MARGIN = 1.6  # the grid's reach over the data's
+BREAKDOWNS = (
+    "The effect of breakdowns rests on the normalisation of flow, the utility of owning, which the "
+    "data cannot tell from constant. Other values of flow fit as well and give other answers. Fit "
+    'again with priors={"flow": ...} to see their range.'
+)
+OTHER_PERIODS = (
+    "For periods of another length, number them 1, 2, 3, ... in a column period, and give q and "
+    "beta for one period."
+)
 
 
 class Server(ddc.MarketModel):
@@ -70,7 +81,7 @@ class Server(ddc.MarketModel):
             )
         ddc.require_count("n_points", self.n_points, 3)
         for name in ("characteristics", "instruments", "formats", "upgradable", "regions"):
-            if not isinstance(value := getattr(self, name), tuple | None):
+            if not isinstance(value := plain(getattr(self, name)), tuple | None):
                 raise ddc.ModelError(f"{name} must be a list of names, not {value!r}.")
         base = self.priors.get("initial_base", 0)
         arguments = base.arguments.values() if isinstance(base, ddc.Prior) else [base]
@@ -92,15 +103,15 @@ class Server(ddc.MarketModel):
 
     @property
     def _sales(self) -> tuple[str, ...]:
-        return self.sales or _data.SALES
+        return plain(self.sales) or _data.SALES
 
     @property
     def _formats(self) -> tuple[str, ...]:
-        return self.formats or ("one", "another")
+        return plain(self.formats) or ("one", "another")
 
     @property
     def _upgradable(self) -> tuple[str, ...]:
-        return self.upgradable or self._formats
+        return plain(self.upgradable) or self._formats
 
     @property
     def _expects_upgrades(self) -> bool:
@@ -108,11 +119,11 @@ class Server(ddc.MarketModel):
 
     @property
     def _regions(self) -> tuple[str, ...]:
-        return self.regions or ("all",)
+        return plain(self.regions) or ("all",)
 
     @property
     def _reach(self) -> tuple[float, ...]:
-        return self.reach or (1.0,) * len(self._sales)
+        return plain(self.reach) or (1.0,) * len(self._sales)
 
     def states(self) -> Values:
         grid = np.linspace(-MARGIN, MARGIN, self.n_points)
@@ -151,7 +162,13 @@ class Server(ddc.MarketModel):
                 sale,
                 "noise in sales",
             ),
-            "q": parameter(_data.Q, "unit", {}, "probability of a breakdown"),
+            "q": parameter(
+                _data.Q,
+                "unit",
+                {},
+                "probability of a breakdown",
+                caveat="" if self.specification == "static" else BREAKDOWNS,
+            ),
             "initial_base": parameter(
                 600_000, "positive", {"region": self._regions}, "owners before the data"
             ),
@@ -194,6 +211,10 @@ class Server(ddc.MarketModel):
     def derived(self, p: Values) -> Values:
         return {"var_intercept": (_inclusive.intercept(p), {"sale": self._sales})}
 
+    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+        _periods.require_consecutive_dates(self, data, OTHER_PERIODS)
+        return super()._observe_as_given(data)
+
     def settings_from_data(self, table: ddc.Table) -> Values:
         market = Market(self, table)
         if not (reach := 1.1 * abs(market.aggregates()).max((0, 1))).all():
@@ -209,7 +230,7 @@ class Server(ddc.MarketModel):
         }
         if market.by_product:
             found["characteristics"], found["instruments"] = _columns.regressors(self, table)
-            found["price_points"] = self.price_points or market.prices
+            found["price_points"] = self.price_points or plain(market.prices)
         elif "inclusive_se" not in table and np.isfinite(market.inclusive).any(3).all():
             found["propagate"] = False  # there are no errors to carry
         return found

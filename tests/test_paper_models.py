@@ -1,0 +1,120 @@
+"""What the four ready-made models beside the bus have in common: periods and settings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesddc as ddc
+from bayesddc_models import CementKiln, Mainframe, Processor, Server
+
+N = 24
+COUNT = np.arange(N)
+
+
+def systems():
+    falling = 1 - COUNT / 100
+    columns = {"unit": 1, "capacity": 4, "age": COUNT + 1, "demand": 8 / falling, "cost": falling}
+    return pd.DataFrame({**columns, "action": "keep"})
+
+
+def chips():
+    columns = {"firm": "A", "product": "only", "price": 200 + COUNT % 5, "quality": COUNT // 2 / 10}
+    return pd.DataFrame({**columns, "sales": 1000, "market_size": 1e6})
+
+
+def kilns():
+    prices = {"electricity_price": 3, "fuel_price": 0.5, "cement_price": 18 + COUNT % 2, "wage": 4}
+    return pd.DataFrame({"unit": 1, "capacity": 1e5, "age": COUNT, **prices, "action": "operate"})
+
+
+def formats():
+    return pd.DataFrame({"format": "NT", "inclusive_value": np.sin(COUNT)})
+
+
+def dates(freq):
+    return pd.date_range("1970-01-01", periods=N, freq=freq)
+
+
+MONTHLY = pytest.mark.parametrize(("model", "rows"), [(Mainframe, systems), (Processor, chips)])
+
+
+@MONTHLY
+@pytest.mark.parametrize(
+    ("periods", "message"),
+    [
+        ({"period": 1970 + COUNT}, "1970 to 1993, look like calendar years"),
+        ({"date": (1970.0 + COUNT).astype(str)}, "look like calendar years"),
+        ({"month": 1970 + COUNT}, "look like calendar years"),
+        ({"Year": 70 + COUNT}, "in the column 'Year'"),
+        ({"quarter": COUNT}, "in the column 'quarter'"),
+        ({"period": dates("YE")}, "dates are a year apart"),
+        ({"period": (1970 + COUNT) * 100 + 1}, "dates are a year apart"),
+        ({"year": 1970 + COUNT, "month": 6}, "dates are a year apart"),
+        ({"period": dates("QS").to_period("Q").astype(str)}, "dates are a quarter apart"),
+        ({"year": 1970 + COUNT // 4, "quarter": COUNT % 4 + 1}, "dates are a quarter apart"),
+        ({"period": 1970 + COUNT / 2}, "dates are 6 months apart"),
+    ],
+)
+def test_longer_periods_are_not_taken_for_months(model, rows, periods, message):
+    with pytest.raises(ddc.DataError, match=f"{message}.* is a month.*really are months"):
+        model().check(rows().assign(**periods))
+
+
+@MONTHLY
+def test_a_column_of_years_cannot_be_read_as_the_months(model, rows):
+    with pytest.raises(ddc.DataError, match="come from the column 'year'"):
+        model().read(rows().assign(year=70 + COUNT), columns={"period": "year"})
+    model().check(model().read(rows().assign(year=1970 + COUNT / 12), columns={"period": "year"}))
+
+
+@MONTHLY
+def test_months_are_accepted_as_dates_or_counts(model, rows):
+    for periods in (dates("MS"), COUNT + 1, COUNT + 480):
+        model().check(rows().assign(period=periods))
+
+
+def test_a_subclass_may_count_in_years():
+    class Yearly(Processor):
+        periods_per_year = 1
+
+    data = chips().assign(period=1970 + COUNT)
+    values = Yearly()._observe(data).model.prior_centre() | {"var_scale": 0.005}
+    yearly = Yearly().tabulate(Yearly().predict(values, data))
+    monthly = Processor().tabulate(Processor().predict(values, data.assign(period=COUNT)))
+    np.testing.assert_allclose(yearly["cycle_in_years"], 12 * monthly["cycle_in_years"].to_numpy())
+
+
+def test_years_are_not_taken_for_quarters_nor_quarters_for_years():
+    with pytest.raises(ddc.DataError, match=r"a year apart.* is a quarter.*give q and beta"):
+        Server().check(formats().assign(period=dates("YE")))
+    with pytest.raises(ddc.DataError, match=r"column 'year'.* is a quarter.*give q and beta"):
+        Server().check(formats().assign(year=1970 + COUNT))
+    with pytest.raises(ddc.DataError, match=r"parts of years, such as 1970Q1.* is a year"):
+        CementKiln().check(kilns().assign(year=1970 + COUNT // 4, quarter=COUNT % 4 + 1))
+    CementKiln().check(kilns().assign(period=dates("YE")))
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "settings"),
+    [
+        (CementKiln, kilns, {
+            "capacities": [1e5, 2e5], "grids": [[3, 4], [0.5, 0.6], [18, 19], [4, 5]],
+            "price_points": [2, 2, 2, 2], "plant_inputs": [],
+        }),
+        (Mainframe, systems, {"sizes": [2, 4], "demand_range": [5, 17]}),
+        (Processor, chips, {
+            "products": [["A", "only"]], "series": ["sales"], "instruments": [], "usual_lags": [0],
+            "usual_prices": [200], "lag_spread": [0.1], "grid_covariance": [[0.01]],
+        }),
+        (Server, formats, {
+            "sales": ["new"], "formats": ["NT"], "upgradable": ["NT"], "regions": ["all"],
+            "reach": [2], "characteristics": [], "instruments": [],
+        }),
+    ],
+)  # fmt: skip
+def test_settings_mean_the_same_as_arrays_and_as_lists(model, rows, settings):
+    data = rows().assign(period=COUNT)
+    listed, arrays = model(**settings), model(**{n: np.array(x) for n, x in settings.items()})
+    assert arrays.check(data).equals(listed.check(data))
+    values = listed.prior_centre()
+    assert arrays.solve(values).value.identical(listed.solve(values).value)
