@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,13 +13,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from bayesddc._errors import EstimationError
 from bayesddc._graphs import held, interpret, joined, merged, over_rows, structure
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.jit import Floats
+from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._linker import compile_graph
 from bayesddc._ops import Extrapolate, Solve, iterative_nodes
 from bayesddc._optimise import Check, Objective, climb, curvature, inverse_root
@@ -31,13 +35,28 @@ MAX_REMEMBERED = 16
 _compiled: dict[Any, Any] = {}
 
 
-def _guarded(function: Callable[..., Any], x: Floats, *data: Any) -> tuple[float, Floats]:
-    """An interpreted graph raises at invalid arguments, where a compiled one gives -inf."""
-    try:
-        logp, gradient = function(np.array(x), *data)[:2]
-    except pm.logprob.utils.ParameterValueError:
-        return -np.inf, np.zeros(x.size)
-    return float(logp), np.array(gradient)
+@dataclass
+class Raised:
+    """How many points were rejected because an Op raised an exception, and the first one's text."""
+
+    count: int = 0
+    cause: str = ""
+
+    def add(self, error: Exception) -> None:
+        self.count += 1
+        first_line = str(error).partition("\n")[0]
+        self.cause = self.cause or f"{type(error).__name__}: {first_line}"
+
+
+def _require_equal(what: str, compiled: float, interpreted: float, tolerance: float) -> None:
+    if abs(compiled - interpreted) > tolerance:
+        _compiled.clear()
+        raise EstimationError(
+            f"The compiled {what} is {compiled:.8g} near the mode, but NumPy gives "
+            f"{interpreted:.8g}, so the draws would be wrong. If the model has an Op of its own, "
+            "make its Numba code agree with its perform(). If it draws random numbers, fix them. "
+            f"Otherwise delete the cache in {pytensor.config.base_compiledir} and restart Python."
+        )
 
 
 class Density:
@@ -47,10 +66,17 @@ class Density:
     """
 
     def __init__(self, model: pm.Model, compiled: bool = True) -> None:
-        self.model = model
+        self.model, self.raised, self._is_compiled = model, Raised(), compiled
         shapes = [value.type.shape for value in model.value_vars]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
         self.size = ends[-1]
+        self.blocks: dict[str, Ints] = {
+            model.values_to_rvs[value].name: np.arange(start, end).reshape(shape)
+            for value, shape, start, end in zip(
+                model.value_vars, shapes, ends, ends[1:], strict=False
+            )
+        }
+        """Where each free variable is in x."""
         self._x = x = pt.vector("x", dtype="float64", shape=(self.size,))
         self._parts = {
             value: pt.specify_shape(x[start:end].reshape(shape), shape) if shape else x[start]
@@ -93,8 +119,30 @@ class Density:
     def _bind(self) -> None:
         self.data = [np.array(variable.get_value(), order="C") for variable in self._held]
 
+    def _guarded(self, function: Callable[..., Any], x: Floats, *data: Any) -> tuple[float, Floats]:
+        """A point at which an Op raises has no density."""
+        try:
+            logp, gradient = function(np.array(x), *data)[:2]
+        except pm.logprob.utils.ParameterValueError:  # a compiled graph gives -inf for these
+            return -np.inf, np.zeros(x.size)
+        except MemoryError:
+            raise
+        except Exception as error:
+            self.raised.add(error)
+            return -np.inf, np.zeros(x.size)
+        return float(logp), np.array(gradient)
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave out of `raised` the points that are tried for being far-fetched."""
+        counted, self.raised = self.raised, Raised()
+        try:
+            yield
+        finally:
+            self.raised = counted
+
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        return _guarded(self.function, x, *self.data)
+        return self._guarded(self.function, x, *self.data)
 
     def _evaluator(self, outputs: list[Any]) -> Callable[..., list[Any]]:
         return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
@@ -102,12 +150,14 @@ class Density:
     def without_gradient(self) -> Callable[[Floats], float]:
         """The log density alone, interpreted. It suits a model whose solve outweighs all else."""
         function = self._evaluator([*graph_replace([self._logp], self._starts()), self._x + 0])
-        return lambda x: _guarded(function, x)[0]
+        return lambda x: self._guarded(function, x)[0]
 
     def centre(self) -> Floats:
         """The centre of the priors."""
-        from pymc.initial_point import make_initial_point_expression
+        return self._centre.copy()
 
+    @cached_property
+    def _centre(self) -> Floats:
         points = make_initial_point_expression(
             free_rvs=self.model.free_RVs,
             rvs_to_transforms=self.model.rvs_to_transforms,
@@ -131,6 +181,9 @@ class Density:
             node.inputs[-1].set_value(value)
         self._bind()
 
+    def _solutions_near(self, x: Floats, step: Floats) -> list[Floats]:
+        return self._solutions(x + step if np.isfinite(self(x + step)[0]) else x)
+
     def speed_up(self, mode: Floats, root: Floats) -> None:
         """Trade spare digits for speed, and guess each solution from the slopes at the mode."""
         moved: list[list[Floats]] = []
@@ -139,7 +192,7 @@ class Density:
             plan, at_mode = node.inputs[0].get_value(), node.inputs[-1].get_value()
             exact = isinstance(node.op, Solve)
             if (not exact or at.iterates(plan)) and at_mode.size * self.size <= MAX_GUESS_NUMBERS:
-                moved = moved or [self._solutions(mode + 0.01 * step) for step in root.T]
+                moved = moved or [self._solutions_near(mode, 0.01 * step) for step in root.T]
                 by_x = np.linalg.solve(root.T, np.array([100 * (m[i] - at_mode) for m in moved]))
                 lines[node] = at_mode - mode @ by_x, by_x
         for node, slopes in self._slopes.items():
@@ -159,6 +212,31 @@ class Density:
             for node in self._slopes
         )
 
+    @property
+    def n_states(self) -> float:
+        """In all solves together, after `warm_start`. Infinite if one of them is not on a grid."""
+        return sum(
+            node.inputs[-1].get_value().size if isinstance(node.op, Solve) else np.inf
+            for node in self._slopes
+        )
+
+    def by_class(self, types: str | None) -> tuple[list[Ints], Ints]:
+        """Where the variables that differ by latent class are in x, with the class axis first.
+
+        Classes lie along the axis `types`, and along that of any ordered parameter. Also gives a
+        mask without the classes' shares and odds, which are measured against one class.
+        """
+        dims = {name: self.model.named_vars_to_dims.get(name) or () for name in self.blocks}
+        axes = {dims[name][-1] for name in dims if name.endswith(UNSORTED)} | {types}
+        found, plain = [], np.ones(self.size, bool)
+        for name, block in self.blocks.items():
+            for i, dim in enumerate(dims[name]):
+                if dim in axes and block.shape[i] == len(self.model.coords[dim]):
+                    found.append(np.moveaxis(block, i, 0))
+                elif dim in axes or dim.removeprefix("later_") in axes:
+                    plain[block] = False
+        return found, plain
+
     def without_solves(self) -> tuple[Objective, Any]:
         """The priors with the likelihoods that need no solve, and the coordinates those inform."""
         model = self.model
@@ -168,16 +246,36 @@ class Density:
         informed = np.concatenate([np.full(v.type.shape, v in used).ravel() for v in self._parts])
         logp = sum(parts, model.logp(model.free_RVs))
         function = self._evaluator([logp, joined(pytensor.grad(logp, model.value_vars))])
-        return partial(_guarded, function), informed
+        return partial(self._guarded, function), informed
 
     def laplace(self, start: Floats, check: Check | None = None) -> tuple[Floats, Floats]:
         """The mode, and a square root of the covariance of the normal approximation there."""
         mode = climb(self, start, 1e-4, check=check)
         self.warm_start(mode)
         hessian = curvature(self, mode)
-        return mode, inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(
-            mode.size
-        )
+        root = inverse_root(hessian, 1e-6) if np.isfinite(hessian).all() else np.eye(mode.size)
+        if self._is_compiled:
+            with self.uncounted():
+                self._verify(mode, root)
+        return mode, root
+
+    def _verify(self, mode: Floats, root: Floats) -> None:
+        """Refuse machine code that is not this graph's, at the mode and an sd away from it.
+
+        An interpreted gradient takes long to build, so it is asked only if a difference of
+        interpreted values casts doubt on the compiled one.
+        """
+        interpreted = self.without_gradient()
+        step = root @ np.random.default_rng(0).normal(size=self.size) / self.size**0.5
+        for x in (mode, mode + step):
+            (value, gradient), expected = self(x), interpreted(x)
+            if not np.isfinite([value, expected]).all():
+                return
+            _require_equal("log density", value, expected, 1e-3 + 1e-7 * abs(expected))
+        slope = (interpreted(x + 1e-4 * step) - expected) / 1e-4
+        if not abs(slope - gradient @ step) < 1e-2:
+            exact = self._guarded(interpret(*self._graph()), x, *self.data)[1] @ step
+            _require_equal("gradient", gradient @ step, exact, 1e-2 * (1 + abs(exact)))
 
     @cached_property
     def _reported(self) -> dict[str, Any]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc._errors import FitWarning
 from bayesddc._intervals import interval_labels
 from bayesddc._kernels import layout as at
 from bayesddc._parameters import labels
@@ -23,6 +27,34 @@ _CAUSES = {
     at.NO_ACTION: "a state had no action",
     at.NOT_CONVERGED: "the solver did not converge",
 }
+_KEEPING = threading.RLock()  # Python's warning filters are shared by all threads
+
+
+@contextlib.contextmanager
+def keeping_warnings(kept: list[str]) -> Iterator[None]:
+    """Put this thread's `FitWarning`s in `kept`, whatever the filters. An error lets them out."""
+    threads = {threading.get_ident()}
+    try:
+        with _KEEPING, warnings.catch_warnings():
+            show = warnings.showwarning
+
+            def keep(message: Warning | str, category: type[Warning], *place: Any) -> None:
+                if issubclass(category, FitWarning) and threading.get_ident() in threads:
+                    kept.append(str(message))
+                else:
+                    show(message, category, *place)
+
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = keep  # type: ignore[assignment]
+            yield
+    except Exception:
+        threads.clear()
+        for message in kept:
+            with contextlib.suppress(FitWarning):  # a filter must not hide the error behind it
+                warnings.warn(message, FitWarning, stacklevel=5)
+        raise
+    finally:
+        threads.clear()
 
 
 def by_element(posterior: xr.Dataset) -> xr.DataArray:

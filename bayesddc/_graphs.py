@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import scipy.sparse
 from numpy.typing import ArrayLike
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
@@ -144,6 +145,27 @@ def merged(output: TensorVariable) -> TensorVariable:
     return graph.outputs[0]
 
 
+def is_foreign(op: Any) -> bool:
+    """Whether an Op is a user's own, whose equality and cache key may leave out what it does."""
+    parts = [op, *(getattr(op, name) for name in ("scalar_op", "core_op") if hasattr(op, name))]
+    packages = {type(part).__module__.partition(".")[0] for part in parts}
+    return not packages <= {"pytensor", "pymc", "bayesddc"}
+
+
+def _content(value: Any) -> Any:
+    """A key that is equal only for equal constants. One of an unknown kind equals no other."""
+    if scipy.sparse.issparse(value) and value.format in ("csr", "csc"):
+        arrays = (value.data, value.indices, value.indptr)
+        return value.format, value.shape, *map(_content, arrays)
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, slice):
+        return slice, *map(_content, (value.start, value.stop, value.step))
+    if value is None or type(value) in (bool, int, float, str):
+        return repr(value)
+    return object()
+
+
 def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, list[Any]]:
     """A key that is equal for graphs that differ only in their data, and the data's variables."""
     number = {variable: i for i, variable in enumerate(inputs)}
@@ -157,14 +179,11 @@ def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[
                 data.append(variable)
                 key.append(variable.type)
             else:
-                value = variable.data
-                key.append(
-                    (variable.type, value.tobytes() if hasattr(value, "tobytes") else repr(value))
-                )
+                key.append((variable.type, _content(variable.data)))
         return number[variable]
 
     for node in toposort(outputs):
-        key.append((node.op, *map(numbered, node.inputs)))
+        key.append((object() if is_foreign(node.op) else node.op, *map(numbered, node.inputs)))
         for output in node.outputs:
             number[output] = len(number)
     key.append(tuple(map(numbered, outputs)))

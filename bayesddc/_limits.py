@@ -42,6 +42,17 @@ def require_room(n_states: int, n_actions: int, n_entries: int = 0) -> None:
         )
 
 
+def require_draw_room(chains: int, draws: int, tune: int, n_parameters: int) -> None:
+    """Refuse a run whose draws would pass the limit. The sampler aborts if memory runs out."""
+    needed = chains * (draws + tune) * (32 * n_parameters + 256)  # a few copies, and statistics
+    if needed > limit_in_bytes():
+        raise ModelError(
+            f"{chains:,} chains with draws={draws:,} and tune={tune:,} need about "
+            f"{needed / 1e9:,.1f} GB of memory, and the limit is {limit_in_bytes() / 1e9:g} GB. "
+            f"Ask for fewer, or raise the limit with the environment variable {VARIABLE}."
+        )
+
+
 def require_file_room(n_bytes: int) -> None:
     """Refuse a file before reading it. A table takes several times its size while it is read."""
     if n_bytes > limit_in_bytes() / 4:

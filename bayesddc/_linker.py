@@ -25,8 +25,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit, numba_typify
 from pytensor.link.numba.linker import NumbaLinker
 
+from bayesddc._caches import despite_the_cache
 from bayesddc._compat import cacheable
-from bayesddc._graphs import without_c
+from bayesddc._graphs import is_foreign, without_c
 from bayesddc._kernels.jit import call_compiled
 
 _functions: dict[Any, Any] = {}
@@ -40,7 +41,9 @@ class _Call(NamedTuple):
 
 
 def _call(node: Apply, arguments: Sequence[Any]) -> _Call:
-    function, key = numba_funcify_ensure_cache(node.op, node=node, storage_map={})
+    cached = pytensor.config.numba__cache and not is_foreign(node.op)
+    with pytensor.config.change_flags(numba__cache=cached):
+        function, key = numba_funcify_ensure_cache(node.op, node=node, storage_map={})
     packed = numba_njit(lambda *values: function(*values)) if key is None else function
     given = (types.StarArgTuple(arguments),)
     packed = _functions.setdefault((key or packed, given), packed)
@@ -134,4 +137,7 @@ def compile_graph(inputs: list[Any], outputs: list[Any]) -> Any:
     with without_c(), exact, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # users cannot act on it
-        return pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+        function = despite_the_cache(
+            lambda: pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore")
+        )
+    return function.vm.jit_fn

@@ -17,28 +17,31 @@ import numpy as np
 import pyarrow
 import pytensor
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from bayesddc._caches import despite_the_cache
 from bayesddc._chart import Chart
-from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints, call_compiled
+from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints
 
 N_STATUSES = 64
+RAISED = 0  # a solve that succeeds has this status, so its count is free for exceptions
 _callbacks: dict[str, Any] = {}
 _HASH = SOURCE_HASH + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 _DOUBLES = types.CPointer(types.float64)
 _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
 _EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
 
-# table: the graph, the failure counts, the `Chart`, then each array's address and shape.
+# table: the graph, the `Rejections`, the `Chart`, then each array's address and shape.
 # A positive result tells nutpie to reject the point and carry on.
 _SOURCE = """
 def logp(size, u, gradient, result, table):
-    n, loose = np.int64(size), table[5]
-    centre = carray(pointer(table[2]), n, np.float64)
-    columns = carray(pointer(table[3]), (n, n), np.float64)
-    bends = carray(pointer(table[4]), (loose * (loose + 1) // 2, n), np.float64)
+    n, loose = np.int64(size), table[6]
+    centre = carray(pointer(table[3]), n, np.float64)
+    columns = carray(pointer(table[4]), (n, n), np.float64)
+    bends = carray(pointer(table[5]), (loose * (loose + 1) // 2, n), np.float64)
     z, x = np.empty(n), np.empty(n)
     for i in range(n):
         z[i], x[i] = u[i], centre[i]
@@ -52,7 +55,15 @@ def logp(size, u, gradient, result, table):
     for j in range(n):
         for i in range(n):
             x[i] += columns[j, i] * z[j]
-    value, on_x, status = graph(table[0], {arguments})
+    raised, outputs = graph(table[0], {arguments})
+    if raised:
+        if count(table[1] + 8 * {raised}) == 0:
+            first = carray(pointer(table[2]), n, np.float64)
+            for i in range(n):
+                first[i] = x[i]
+        result[0] = -np.inf
+        return 4
+    value, on_x, status = outputs
     if status.item():
         count(table[1] + 8 * min(status.item(), {last}))
     result[0] = value.item()
@@ -83,6 +94,22 @@ def expand(size, n_out, z, out, table):
 """
 
 
+@dataclasses.dataclass(frozen=True)
+class Rejections:
+    """What the chains write as they run: counts by status, and the first point that raised."""
+
+    counts: Ints
+    first_raised: Floats
+
+    @property
+    def raised(self) -> int:
+        return int(self.counts[RAISED])
+
+    @property
+    def failed_solves(self) -> dict[int, int]:
+        return {status: int(n) for status, n in enumerate(self.counts) if n and status != RAISED}
+
+
 @intrinsic
 def _pointer(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -103,23 +130,45 @@ def _count(typing_context: Any, address: Any) -> Any:
 
 
 def _by_address(signature: Any) -> Any:
-    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        def callee(prototype: Any) -> Any:
-            return builder.inttoptr(values[0], prototype.as_pointer())
+    """A call that gives whether the function raised, and its result if it did not.
 
-        return call_compiled(context, builder, callee, signature, values[1], call.args[1])
+    An exception must not leave the callback: C would see a result of 0, which means success.
+    """
+    returned = types.Tuple([types.boolean, signature.return_type])
+
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        given = zip(
+            cgutils.unpack_tuple(builder, values[1]), call.args[1], signature.args, strict=True
+        )
+        arguments = [context.cast(builder, value, have, want) for value, have, want in given]
+        prototype = context.call_conv.get_function_type(signature.return_type, signature.args)
+        function = builder.inttoptr(values[0], prototype.as_pointer())
+        status, result = context.call_conv.call_function(
+            builder, function, signature.return_type, signature.args, arguments
+        )
+        with cgutils.if_unlikely(builder, status.is_python_exc):  # from an Op that runs in Python
+            python = context.get_python_api(builder)
+            lock = python.gil_ensure()
+            python.err_clear()
+            python.gil_release(lock)
+        result = builder.select(status.is_error, cgutils.get_null_value(result.type), result)
+        return context.make_tuple(builder, returned, [status.is_error, result])
 
     def graph(typing_context: Any, address: Any, arguments: Any) -> Any:
-        return signature.return_type(types.int64, arguments), generate
+        return returned(types.int64, arguments), generate
 
     return intrinsic(graph)
 
 
 def _callback(source: str, name: str, signature: Any, key: str = "", **names: Any) -> Any:
     key = hashlib.sha256((_HASH + source + key).encode()).hexdigest()
-    if key not in _callbacks:
+
+    def compiled() -> Any:
         function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
-        _callbacks[key] = numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
+        return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
+
+    if key not in _callbacks:
+        _callbacks[key] = despite_the_cache(compiled)
     return _callbacks[key]
 
 
@@ -128,20 +177,21 @@ def for_nutpie(
     arrays: Sequence[Any],
     chart: Chart,
     initial_point: Callable[[int], Floats],
-) -> tuple[Any, Ints]:
-    """A nutpie model in the chart's coordinates, and its count of failed solves by status.
+) -> tuple[Any, Rejections]:
+    """A nutpie model in the chart's coordinates, and its record of the points that it rejects.
 
     `graph(*(x, *arrays))` is a Numba function, already called once, that gives the log density, its
     gradient and a status.
     """
     (compiled,) = graph.overloads.values()
-    failures = np.zeros(N_STATUSES, np.int64)
+    rejections = Rejections(np.zeros(N_STATUSES, np.int64), np.zeros(chart.centre.size))
     numbers = (chart.centre, chart.root.T, chart.bends, *arrays)
-    held = [failures, *(np.array(array, order="C") for array in numbers)]
+    held = [rejections.counts, rejections.first_raised]
+    held += [np.array(array, order="C") for array in numbers]
     table = [compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)]
-    table += [*(array.ctypes.data for array in held[:4]), chart.loose]
+    table += [*(array.ctypes.data for array in held[:5]), chart.loose]
     views = ""
-    for array in held[4:]:
+    for array in held[5:]:
         shape = "".join(f"table[{len(table) + 1 + axis}], " for axis in range(array.ndim))
         views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
         table += [array.ctypes.data, *array.shape]
@@ -150,7 +200,7 @@ def for_nutpie(
     # PyTensor wraps a graph that it can cache in a function of *args, which Numba packs in a tuple.
     packed = isinstance(signature.args[0], types.BaseTuple)
     arguments = f"((x, {views}),)" if packed else f"(x, {views})"
-    source = _SOURCE.format(arguments=arguments, last=N_STATUSES - 1)
+    source = _SOURCE.format(arguments=arguments, last=N_STATUSES - 1, raised=RAISED)
     fields = {
         "compiled_logp_func": _callback(
             source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names
@@ -168,7 +218,7 @@ def for_nutpie(
         "_coords": {},
     }
     others = dict.fromkeys(item.name for item in dataclasses.fields(CompiledPyMCModel))
-    return CompiledPyMCModel(**{**others, **fields}), failures
+    return CompiledPyMCModel(**{**others, **fields}), rejections
 
 
 def kept_draws(trace: Any, stats: Sequence[str]) -> tuple[Floats, dict[str, Any]]:

@@ -17,10 +17,13 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
+from bayesddc._caches import allow_read_only_install
 from bayesddc._compat import PullbackOp
 from bayesddc._graphs import interpret
 from bayesddc._kernels import calls
 from bayesddc._kernels.jit import SOURCE_HASH
+
+allow_read_only_install()
 
 
 class Solved(NamedTuple):

@@ -89,7 +89,9 @@ def climb(
     return z
 
 
-def _climb_part(objective: Objective, z: Floats, moving: Any, check: Check | None) -> Floats:
+def climb_part(objective: Objective, z: Floats, moving: Any, check: Check | None) -> Floats:
+    """A rough climb in the coordinates that the mask `moving` marks."""
+
     def whole(own: Floats) -> Floats:
         point = z.copy()
         point[moving] = own
@@ -111,7 +113,7 @@ def approach(
 
     Far from the mode, the choices would otherwise drag the transitions to absurd values.
     """
-    return _climb_part(whole, _climb_part(first, z, informed, None), ~informed, check)
+    return climb_part(whole, climb_part(first, z, informed, None), ~informed, check)
 
 
 def scattered(centre: Floats, limit: Any = np.inf) -> Floats:

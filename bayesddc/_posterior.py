@@ -11,15 +11,19 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from bayesddc._bounds import piles
 from bayesddc._density import Density
-from bayesddc._diagnostics import problems
+from bayesddc._diagnostics import keeping_warnings, problems
 from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, FitWarning, ModelError
 from bayesddc._heterogeneity import Population
+from bayesddc._kernels.jit import Floats
+from bayesddc._limits import require_draw_room
 from bayesddc._mle import IMPOSSIBLE, check_transitions, first_step
 from bayesddc._optimise import Check
 from bayesddc._prior_model import add_priors, central_values, draw_priors
 from bayesddc._sampling import Sampler, sample
+from bayesddc._start import possible_point
 
 if TYPE_CHECKING:
     from bayesddc._fit import Fit
@@ -57,6 +61,15 @@ def _check(model: Model, density: Density) -> Check | None:
     return lambda x: model._extrapolation.refuse(model._by_class(fixed | density.values(x)))
 
 
+def _start(model: Model, density: Density) -> Floats:
+    start = possible_point(density, density.centre())
+    if not np.isfinite(density(start)[0]):
+        for values in model._by_class(central_values(model._parameters)):
+            model._solver.solve(values)  # names the cause, if it is there
+        raise EstimationError(IMPOSSIBLE)
+    return start
+
+
 def fit(
     model: Model,
     data: pd.DataFrame,
@@ -65,19 +78,23 @@ def fit(
     cores: int | None,
     progressbar: bool,
 ) -> Fit:
-    model, observations = prepared(model, data, transitions)
-    built = build(model, observations)
-    if not built.free_RVs:
-        raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-    density = Density(built)
-    start = density.centre()
-    if not np.isfinite(density(start)[0]):
-        for values in model._by_class(central_values(model._parameters)):
-            model._solver.solve(values)  # names the cause, if it is there
-        raise EstimationError(IMPOSSIBLE)
-    groups, failures = sample(density, start, sampler, cores, progressbar, _check(model, density))
-    found = problems(groups, failures) + observations.concerns()
-    found += Draws(model, groups["posterior"]).concerns()
+    found: list[str] = []
+    with keeping_warnings(found):
+        model, observations = prepared(model, data, transitions)
+        built = build(model, observations)
+        if not built.free_RVs:
+            raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
+        size = sum(int(np.prod(value.type.shape)) for value in built.value_vars)
+        require_draw_room(sampler.chains, sampler.draws, sampler.tune, size)
+        density = Density(built)
+        start, check = _start(model, density), _check(model, density)
+    types = model._classes.dim if model._classes.latent else None
+    groups, failures, concerns = sample(density, start, sampler, cores, progressbar, check, types)
+    with keeping_warnings(found):
+        found += concerns + [str(pile) for pile in piles(model._parameters, groups["posterior"])]
+        found += problems(groups, failures) + observations.concerns()
+        found += Draws(model, groups["posterior"]).concerns()
+    found = list(dict.fromkeys(found))
     chains, draws = groups["sample_stats"]["diverging"].shape
     interrupted = (chains, draws) != (sampler.chains, sampler.draws)
     if interrupted:
@@ -88,6 +105,7 @@ def fit(
         "simulated": bool(data.attrs.get("simulated")),
         "interrupted": interrupted,
         "failed_solves": sum(failures.values()),
+        "exceptions": density.raised.count,
         "warnings": found,
         "versions": {package: version(package) for package in _PACKAGES},
     }

@@ -6,6 +6,7 @@ import os
 import secrets
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import nutpie
@@ -17,7 +18,8 @@ from bayesddc._chart import Chart
 from bayesddc._density import Density
 from bayesddc._errors import EstimationError, ModelError, require_count
 from bayesddc._kernels.jit import Floats
-from bayesddc._native import for_nutpie, kept_draws
+from bayesddc._modes import Modes
+from bayesddc._native import Rejections, for_nutpie, kept_draws
 from bayesddc._optimise import Check
 from bayesddc._start import starting_point
 
@@ -56,6 +58,22 @@ class Sampler:
             raise ModelError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
 
 
+class Sampled(NamedTuple):
+    """The groups "posterior" and "sample_stats", failed solves by status, and warnings."""
+
+    groups: dict[str, xr.Dataset]
+    failures: dict[int, int]
+    concerns: list[str]
+
+
+def _count_raised(density: Density, rejections: Rejections) -> None:
+    """Add the chains' exceptions to the density's. Raising the first one again gives its text."""
+    total = density.raised.count + rejections.raised
+    if rejections.raised:
+        density(rejections.first_raised)
+    density.raised.count = total
+
+
 def _initial_point(density: Density, chart: Chart, seed: int) -> Floats:
     # A wild start can strand a chain, so it is drawn in until the density is plausible.
     u = np.random.default_rng(seed).normal(0, START_SPREAD, chart.centre.size)
@@ -72,16 +90,20 @@ def sample(
     cores: int | None,
     progressbar: bool,
     check: Check | None = None,
-) -> tuple[dict[str, xr.Dataset], dict[int, int]]:
-    """The groups "posterior" and "sample_stats", and the count of failed solves by status."""
+    types: str | None = None,
+) -> Sampled:
+    """Draws around the heaviest mode that is found. `types` is the axis of latent types."""
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with threadpool_limits(1):
-        mode, root = density.laplace(starting_point(density, start, check), check)
+        mode, root = density.laplace(starting_point(density, start, check, types), check)
+        modes = Modes(density, mode, types, check)
+        if modes.found and modes.found[0].x is not mode:
+            mode, root = density.laplace(modes.found[0].x, check)
         density.speed_up(mode, root)
         chart = Chart.linear(mode, root).bent(density)
         start_at = partial(_initial_point, density, chart)
-        whitened, failures = for_nutpie(density.function, density.data, chart, start_at)
+        whitened, rejections = for_nutpie(density.function, density.data, chart, start_at)
         try:
             trace = nutpie.sample(
                 whitened,
@@ -100,10 +122,19 @@ def sample(
     z, found = kept_draws(trace, list(_STATS))
     if not z.size:  # interrupted while tuning
         raise KeyboardInterrupt
-    posterior = density.constrained(chart.to_x(z))
+    x = chart.to_x(z)
+    posterior = density.constrained(x)
     stats = xr.Dataset(
         {new: (("chain", "draw"), found[old]) for old, new in _STATS.items()},
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
-    failed = {status: int(n) for status, n in enumerate(failures) if n}
-    return {"posterior": posterior, "sample_stats": stats}, failed
+    _count_raised(density, rejections)
+    concerns = modes.concerns(x.reshape(-1, density.size))
+    if density.raised.count:
+        concerns.append(
+            f"The model raised an exception at {density.raised.count} points, the search for the "
+            f"mode and tuning included ({density.raised.cause}). Those parameter values were "
+            "rejected, so the posterior leaves them out. Use priors that keep away from them."
+        )
+    groups = {"posterior": posterior, "sample_stats": stats}
+    return Sampled(groups, rejections.failed_solves, concerns)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,16 +13,19 @@ import xarray as xr
 from pytensor.graph.replace import graph_replace
 
 from bayesddc._bands import panels
+from bayesddc._bounds import piles
 from bayesddc._diagnostics import by_element
 from bayesddc._draws import Draws
 from bayesddc._errors import ModelError
 from bayesddc._graphs import over_rows
+from bayesddc._parameters import Parameter
 from bayesddc._prior_model import UNSORTED, draw_priors, prior_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MIN_CONTRACTION, MAX_SHIFT = 0.3, 0.5
+MAX_CORRELATION = 0.15  # with a parameter that is held at a bound
 MAX_PANELS = 12
 PRIOR_DRAWS = 2000
 
@@ -32,15 +37,27 @@ class Sensitivity:
     Attributes
     ----------
     prior, posterior
-        Draws (draw, parameter). `prior` is NaN if a prior is flat.
+        Draws (draw, parameter). `prior` is NaN for a parameter whose prior is flat.
     shifts
         By parameter and prior: how many standard deviations the posterior mean would move, to
         first order, if that prior counted twice.
+    at_bound
+        The elements whose posterior piles up on a bound, each with the name of its prior.
     """
 
     prior: xr.DataArray
     posterior: xr.DataArray
     shifts: pd.DataFrame
+    at_bound: Mapping[str, str] = field(default_factory=dict)
+
+    def _bounding_priors(self) -> pd.Series:
+        """By parameter, the prior whose bound holds it or one that it moves with, if any."""
+        draws = self.posterior.to_pandas()
+        found = pd.Series(None, self.shifts.index, dtype=object)
+        for label, name in self.at_bound.items():
+            found[draws.corrwith(draws[label]).abs() > MAX_CORRELATION] = name
+        found[list(self.at_bound)] = list(self.at_bound.values())
+        return found
 
     def summary(self) -> pd.DataFrame:
         """`contraction` is the share of the prior's 90% interval that the data took away."""
@@ -51,12 +68,16 @@ class Sensitivity:
         strongest = self.shifts.abs().idxmax(axis=1)
         table = pd.DataFrame({"contraction": 1 - after / before}, self.shifts.index)
         table["shift"] = [self.shifts.loc[pair] for pair in strongest.items()]
-        table["by the prior of"] = strongest
-        table["verdict"] = np.select(
-            [table["contraction"] < MIN_CONTRACTION, table["shift"].abs() > MAX_SHIFT],
-            ["mostly prior", "a prior pulls"],
-            "data decides",
-        )
+        bounding = self._bounding_priors()
+        table["by the prior of"] = strongest.where(bounding.isna(), bounding)
+        verdicts = {
+            "at its prior's bound": table.index.isin(list(self.at_bound)),
+            "mostly prior": table["contraction"] < MIN_CONTRACTION,
+            "a prior's bound pulls": bounding.notna(),
+            "a prior pulls": table["shift"].abs() > MAX_SHIFT,
+            "flat prior: not measured": table["contraction"].isna(),
+        }
+        table["verdict"] = np.select(list(verdicts.values()), list(verdicts), "data decides")
         return table
 
     def plot(self) -> Figure:
@@ -94,6 +115,21 @@ def _flat(posterior: xr.Dataset) -> xr.DataArray:
     )
 
 
+def _proper_draws(parameters: Mapping[str, Parameter], seed: int) -> xr.Dataset:
+    """Draws from the priors, without those that are flat or that rest on a flat one."""
+    with contextlib.suppress(ModelError):
+        return draw_priors(parameters, PRIOR_DRAWS, seed)
+    proper: dict[str, Parameter] = {}
+    for name, parameter in parameters.items():
+        with contextlib.suppress(ModelError):
+            if not parameter.is_fixed:
+                draw_priors({**proper, name: parameter}, 1, seed)
+            proper[name] = parameter
+    if all(parameter.is_fixed for parameter in proper.values()):
+        return xr.Dataset()
+    return draw_priors(proper, PRIOR_DRAWS, seed)
+
+
 def sensitivity(draws: Draws, seed: int) -> Sensitivity:
     """The derivative of a mean in a prior's power is its covariance with that log prior."""
     import pymc as pm
@@ -109,11 +145,13 @@ def sensitivity(draws: Draws, seed: int) -> Sensitivity:
     posterior = _flat(own)
     x = posterior.to_numpy()
     shifts = ((x - x.mean(0)) / x.std(0)).T @ (log_priors - log_priors.mean(0)) / len(x)
-    try:
-        prior = _flat(draw_priors(parameters, PRIOR_DRAWS, seed)[names])
-    except ModelError:
+    proper = _proper_draws(parameters, seed)
+    if drawn := [name for name in names if name in proper]:
+        prior = _flat(proper[drawn]).reindex(parameter=posterior.indexes["parameter"])
+    else:
         prior = posterior * np.nan
     table = pd.DataFrame(shifts, posterior.indexes["parameter"], names)
     # A latent variable's distribution is part of the model, and not a belief to vary.
     latent = [name for name, parameter in parameters.items() if parameter.is_latent]
-    return Sensitivity(prior, posterior, table.drop(columns=latent))
+    at_bound = {pile.label: pile.name for pile in piles(parameters, draws.posterior)}
+    return Sensitivity(prior, posterior, table.drop(columns=latent), at_bound)
