@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._intervals import as_table, summarise
+from bayesddc._notes import as_notes, noted, with_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,14 +66,22 @@ class Bands:
         then up to two more: one for panels, and one for lines within a panel.
     observed
         What the data shows, over the same dimensions without "draw" and the lines.
+    notes
+        Whom the result averages over, and what else its reader must know.
     """
 
     draws: xr.DataArray
     observed: xr.DataArray | None = None
+    notes: Sequence[str] = ()
 
     @classmethod
     def of(
-        cls, name: str, draws: Iterable[Any], coords: Mapping[str, Any], observed: Any = None
+        cls,
+        name: str,
+        draws: Iterable[Any],
+        coords: Mapping[str, Any],
+        observed: Any = None,
+        notes: Sequence[str] = (),
     ) -> Bands:
         """From an array for each draw, and the labels of its axes. `observed` has no lines."""
         values = np.array(list(draws))
@@ -81,6 +90,7 @@ class Bands:
         return cls(
             xr.DataArray(values, labels, list(labels), name),
             None if observed is None else xr.DataArray(np.asarray(observed), seen, list(seen)),
+            as_notes(notes),
         )
 
     def _summary(self, prob: float) -> xr.Dataset:
@@ -91,7 +101,7 @@ class Bands:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior mean and the equal-tailed interval at each point."""
-        return as_table(self._summary(prob))
+        return noted(as_table(self._summary(prob)), self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         """The posterior mean, with a band that holds `prob` of the draws at each point."""
@@ -142,4 +152,4 @@ class Bands:
                 ax.set_xticks(range(x.size), [str(label).replace(" ", "\n") for label in x], size=7)
 
     def __repr__(self) -> str:
-        return f"{self.draws.name}\n{self.summary()}"
+        return with_notes(f"{self.draws.name}\n{self.summary()}", self.notes)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesddc._bands import Bands
 from bayesddc._draws import Draws, solved_in_turn
 from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._executors import in_tasks
-from bayesddc._kernels.jit import Floats
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._new_units import NewUnits
+from bayesddc._notes import as_notes, caution
 from bayesddc._observations import Observations
 from bayesddc._policies import PolicyComparison
-from bayesddc._scenarios import BASELINE, Scenario, check_scenarios
+from bayesddc._problem import TERMINAL
+from bayesddc._scenarios import BASELINE, Changes, Scenario, cautions, check_scenarios
+from bayesddc._solution import Solution
 from bayesddc._solver import Policy
 
 if TYPE_CHECKING:
@@ -36,93 +41,141 @@ def memberships(draws: Draws, observations: Observations, n: int | None) -> Iter
     return (known for _ in draws.evenly(n))
 
 
+class _Totals(NamedTuple):
+    """Outcomes that add up over classes of units. Later they gain axes for draw and scenario."""
+
+    lifetime: Floats  # (actions): how often new units take each, as `Policy.visits` counts
+    taken: Floats  # (periods ahead, actions), from the starting states
+    value: Floats
+
+    @property
+    def long_run_rates(self) -> Floats:
+        return self.lifetime / self.lifetime.sum(-1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class _Fleet:
+    """The units that results average over: new ones, and those that start the horizon."""
+
+    new: NewUnits
+    start: str
+    units: Ints  # those that start
+    states: sparse.csr_array  # (those units, states), unless they start new
+
+    @classmethod
+    def of(cls, observations: Observations, start: str) -> _Fleet:
+        if start not in STARTS:
+            raise ModelError(unknown("start", start, STARTS))
+        panel, rows = observations.panel, observations.panel.is_first
+        if start == "last":
+            rows = np.roll(panel.is_first, -1) & (observations.post >= 0)
+        if not rows.any():
+            raise ModelError(
+                "Every unit has exited by its last row. Use start='first' or start='new'."
+            )
+        return cls(NewUnits.like(observations), start, panel.unit[rows], observations.spread(rows))
+
+    def masses(self, model: Model, member: Floats) -> tuple[Floats, Floats]:
+        """A class's part of the new units and of the starting ones, by state."""
+        new = self.new.mass(model, member / member.size)
+        if self.start == "new":
+            return new, new
+        return new, member[self.units] @ self.states / self.units.size
+
+    def notes(self, model: Model, long_run: bool, horizon: int | None) -> list[str]:
+        units, found = f"{model.unit_name}s", []
+        if long_run and (model._space.table == TERMINAL).any():
+            found.append(
+                f"The long run is over the whole lives of new {units}, so each counts by the "
+                "length of its life."
+            )
+        elif long_run:
+            found.append(f"The long run is the average over new {units}.")
+        if long_run or self.start == "new":
+            found.append(self.new.describe(model))
+        if horizon:
+            whom = {
+                "new": f"new {units}",
+                "first": f"the data's {self.units.size:,} {units}, from their first rows",
+                "last": f"the data's {self.units.size:,} {units} that have not exited, from their "
+                "last rows",
+            }
+            results = "Values, and rates" if long_run else "Rates"
+            span = f"{horizon:,} {model.period_name}{'s' if horizon > 1 else ''}"
+            found.append(
+                f"{results} over {span}{',' if long_run else ''} are for {whom[self.start]}."
+            )
+        if model._classes.latent:
+            found.append(
+                "Each counts towards a type by that type's probability, given its history."
+            )
+        elif model.pool_by:
+            found.append(f"Each {model.pool_by} counts by its number of {units} in the data.")
+        return [" ".join(filter(None, found))]
+
+
 @dataclass(frozen=True)
 class _Outcomes:
-    """From some draws to (long-run rates, actions taken by period, value) in each scenario."""
+    """From some draws, each with its units' memberships, to the totals in each scenario."""
 
     model: Model
-    scenarios: Mapping[str, Mapping[str, Any]]
-    units: Any  # those that start
-    spread: Any  # (those units, states), or None for new units
+    scenarios: Mapping[str, Changes]
+    fleet: _Fleet
     horizon: int
     long_run: bool
 
-    def _of(self, policy: Policy, share: float, mass: Floats) -> tuple[Floats, Floats, float]:
+    def _of(self, policy: Policy, new: Floats, starting: Floats) -> _Totals:
         by_kind = self.model._space.by_kind
-        rates = np.zeros(len(by_kind))
+        lifetime = np.zeros(len(by_kind))
         if self.long_run:
-            rates = policy.advance(policy.occupancy(self.model._plain._new_units), 1)[0][0]
-        taken = policy.advance(mass, self.horizon)[0]
-        return share * rates @ by_kind, taken @ by_kind, float(mass @ policy.value)
+            lifetime = policy.advance(policy.visits(new), 1)[0][0]
+        taken = policy.advance(starting, self.horizon)[0]
+        return _Totals(lifetime @ by_kind, taken @ by_kind, starting @ policy.value)
 
-    def __call__(self, task: Sequence[tuple[dict[str, Floats], Floats]]) -> list[Any]:
+    def __call__(self, task: Sequence[tuple[dict[str, Floats], Floats]]) -> list[_Totals]:
         model, found = self.model, []
-        changes = [
-            [Scenario(model._plain, *scenario) for scenario in self.scenarios.items()]
-            for _ in range(model._classes.n)
+        scenarios = [
+            [Scenario(model, name, changes, k) for name, changes in self.scenarios.items()]
+            for k in range(model._classes.n)
         ]
         solved = solved_in_turn(model, (values for values, _ in task))
-        for (_, members), policies in zip(task, solved, strict=True):
+        for (_, members), baselines in zip(task, solved, strict=True):
             by_class = []
-            for policy, own, member in zip(policies, changes, members.T, strict=True):
-                mass = member.mean() * model._plain._new_units
-                if self.spread is not None:
-                    mass = member[self.units] @ self.spread / len(self.units)
-                each = [policy, *(scenario.solve(policy) for scenario in own)]
-                by_class.append([self._of(one, member.mean(), mass) for one in each])
-            found += [
-                [*map(sum, zip(*parts, strict=True))] for parts in zip(*by_class, strict=True)
-            ]
+            for baseline, own, member in zip(baselines, scenarios, members.T, strict=True):
+                masses = self.fleet.masses(model, member)
+                policies = [baseline, *(scenario.solve(baseline) for scenario in own)]
+                by_class.append(_stacked([self._of(policy, *masses) for policy in policies]))
+            found.append(_Totals(*(outcome.sum(0) for outcome in _stacked(by_class))))
         return found
 
+    def over(self, draws: Draws, observations: Observations, n: int, executor: Any) -> _Totals:
+        """The totals by draw, and by scenario after the baseline."""
+        pairs = list(zip(draws.evenly(n), memberships(draws, observations, n), strict=True))
+        return _stacked(in_tasks(self, pairs, executor))
 
-def _outcomes(
-    draws: Draws,
-    observations: Observations,
-    scenarios: Mapping[str, Mapping[str, Any]],
-    horizon: int,
-    long_run: bool,
-    start: str,
-    n: int,
-    executor: Any,
-) -> list[Floats]:
-    """Those three outcomes, by draw and by scenario after the baseline."""
-    if start not in STARTS:
-        raise ModelError(unknown("start", start, STARTS))
-    panel = observations.panel
-    rows = (
-        np.roll(panel.is_first, -1) & (observations.post >= 0)
-        if start == "last"
-        else panel.is_first
-    )
-    if not rows.any():
-        raise ModelError("Every unit has exited by its last row. Use start='first' or start='new'.")
-    spread = None if start == "new" else observations.spread(rows)
-    function = _Outcomes(draws.model, scenarios, panel.unit[rows], spread, horizon, long_run)
-    pairs = list(zip(draws.evenly(n), memberships(draws, observations, n), strict=True))
-    outcomes = in_tasks(function, pairs, executor)
-    return [
-        np.reshape(x, (len(pairs), len(scenarios) + 1, *np.shape(x[0])))
-        for x in zip(*outcomes, strict=True)
-    ]
+
+def _stacked(totals: Sequence[_Totals]) -> _Totals:
+    return _Totals(*map(np.array, zip(*totals, strict=True)))
 
 
 def compare(
     draws: Draws,
     observations: Observations,
-    scenarios: Mapping[str, Mapping[str, Any]],
+    scenarios: Mapping[str, Changes],
     horizon: int | None,
     start: str,
     n: int,
     executor: Any,
 ) -> PolicyComparison:
-    check_scenarios(draws.model._plain, scenarios)
+    model = draws.model
+    check_scenarios(model, scenarios)
     if horizon is None:
         horizon = int(np.ptp(observations.panel.period)) + 1
-    horizon = require_count("horizon", horizon)
-    long_run, taken, value = _outcomes(
-        draws, observations, scenarios, horizon, True, start, n, executor
+    horizon, fleet = require_count("horizon", horizon), _Fleet.of(observations, start)
+    totals = _Outcomes(model, scenarios, fleet, horizon, True).over(
+        draws, observations, n, executor
     )
+    long_run, taken, value = totals.long_run_rates, totals.taken, totals.value
     dims, remaining = ("draw", "scenario"), taken.sum(-1)
     with np.errstate(divide="ignore", invalid="ignore"):
         variables = {
@@ -139,7 +192,9 @@ def compare(
         "periods_ahead": range(horizon),
         "action": list(draws.model._space.kinds),
     }
-    return PolicyComparison(xr.Dataset(variables, coords))
+    caution(caveats := cautions(model, scenarios.values()))
+    notes = as_notes([*fleet.notes(model, True, horizon), *caveats])
+    return PolicyComparison(xr.Dataset(variables, coords), notes)
 
 
 def demand_curve(
@@ -152,10 +207,10 @@ def demand_curve(
     start: str,
     n: int,
 ) -> Bands:
-    model = draws.model._plain
+    model = draws.model
     names, grid = list(model._space.kinds), np.asarray(values, dtype=float)
-    if parameter not in model._parameters:
-        raise ModelError(unknown("parameter", parameter, model._parameters))
+    if parameter not in model._plain._parameters:
+        raise ModelError(unknown("parameter", parameter, model._plain._parameters))
     if grid.ndim != 1 or not grid.size:
         raise ModelError(f"values must be a list of values of {parameter}.")
     for action in actions or ():
@@ -165,12 +220,53 @@ def demand_curve(
         f"{parameter} = {value:g} ({i + 1})": {parameter: value} for i, value in enumerate(grid)
     }
     periods = 1 if horizon is None else require_count("horizon", horizon)
-    curves, taken, _ = _outcomes(draws, observations, changes, periods, not horizon, start, n, None)
-    curves = (taken.sum(2) / taken.sum((2, 3))[..., None] if horizon else curves)[:, 1:]
+    fleet = _Fleet.of(observations, start if horizon or start not in STARTS else "new")
+    outcomes = _Outcomes(model, changes, fleet, periods, not horizon)
+    totals = outcomes.over(draws, observations, n, None)
+    if horizon:
+        curves = totals.taken.sum(2) / totals.taken.sum((2, 3))[..., None]
+    else:
+        curves = totals.long_run_rates
     period = "year" if model.periods_per_year else model.period_name
     curve = xr.DataArray(
-        curves * (model.periods_per_year or 1),
+        curves[:, 1:] * (model.periods_per_year or 1),
         {"draw": range(len(curves)), parameter: grid, "action": names},
         name=f"times per {model.unit_name} and {period}",
     )
-    return Bands(curve.sel(action=list(actions or names)))
+    caution(caveats := cautions(model, changes.values()))
+    notes = as_notes([*fleet.notes(model, not horizon, horizon), *caveats])
+    return Bands(curve.sel(action=list(actions or names)), notes=notes)
+
+
+def _new_units_of_class(
+    draws: Draws, observations: Observations, new: NewUnits, k: int, n: int
+) -> Iterator[Floats]:
+    """For each draw, where new units of class k begin. A class without units is like them all."""
+    everyone = np.ones(new.first_rows.shape[0])
+    members = [everyone for _ in draws.evenly(n)]
+    if new.from_data:
+        members = [found[:, k] for found in memberships(draws, observations, n)]
+    for member in members:
+        weights = member if member.any() else everyone
+        yield new.mass(draws.model, weights / weights.sum())
+
+
+def solutions(
+    draws: Draws, observations: Observations | None, changes: Changes | None, n: int, k: int
+) -> Iterator[Solution]:
+    """Class k's solution at each draw. A market has no units to give as `observations`."""
+    model = draws.model
+    scenario = None if changes is None else Scenario(model, "changes", changes, k)
+    values = [model._by_class(one)[k] for one in draws.evenly(n)]
+    caution(notes := cautions(model, [changes or {}]))
+    starts: Iterable[Floats | None] = [None] * len(values)
+    if observations is not None:
+        new = NewUnits.like(observations)
+        starts = _new_units_of_class(draws, observations, new, k, n)
+        own = f"Only those of {model._classes.dim} {model._classes.labels[k]} count."
+        whom = f"{new.describe(model)} {own if model.varying and new.from_data else ''}"
+        notes = [whom.strip(), *notes]
+    return (
+        Solution(scenario.solve(policy) if scenario and changes else policy, start, notes)
+        for start, (policy,) in zip(starts, solved_in_turn(model._plain, values), strict=True)
+    )

@@ -15,13 +15,12 @@ import xarray as xr
 
 from bayesddc import _compat, _counterfactuals, _diagnostics, _predictive
 from bayesddc._bands import Bands
-from bayesddc._draws import Draws, solved_in_turn
+from bayesddc._draws import Draws
 from bayesddc._errors import ModelError
 from bayesddc._observations import Observations
 from bayesddc._pointwise import Pointwise
 from bayesddc._policies import PolicyComparison
 from bayesddc._predictive import Predictive
-from bayesddc._scenarios import Scenario
 from bayesddc._sensitivity import Sensitivity, sensitivity
 from bayesddc._solution import Solution
 
@@ -141,7 +140,7 @@ class Fit:
     ) -> Predictive:
         """Run each unit's history forward from its first observed state, under each draw.
 
-        The seed is the fit's unless one is given.
+        Simulated units leave the sample as the data's do. The seed is the fit's unless given.
         """
         seed = self._info["random_seed"] if random_seed is None else random_seed
         return _predictive.predict(self._draws, self._observations, draws, seed)
@@ -162,7 +161,9 @@ class Fit:
         scenarios
             By name, the changes to make: ``{"subsidy": {"RC": lambda rc: 0.75 * rc}}``. A key is
             a parameter, or a state variable to change its transition matrix. A change is a new
-            value or a function of the old one. It is permanent, and known to the agent.
+            value or a function of the old one. It is permanent, and known to the agent. With
+            types or groups a function acts on each one's value, and a new value is for all of
+            them unless it has their axis too.
         horizon
             The number of periods to follow. By default, as many as the data covers.
         start
@@ -183,12 +184,15 @@ class Fit:
     def solutions(
         self, changes: Mapping[str, Any] | None = None, *, draws: int = 200, group: Any = None
     ) -> Iterator[Solution]:
-        """The model solved at up to `draws` draws, after `changes` like those of one scenario."""
-        model, k = self.model, self.model._class_of(group)
-        scenario = Scenario(model._plain, "changes", changes) if changes else None
-        own = (model._by_class(values)[k] for values in self._draws.evenly(draws))
-        for (policy,) in solved_in_turn(model._plain, own):
-            yield Solution(scenario.solve(policy) if scenario else policy)
+        """The model solved at up to `draws` draws, after `changes` like those of one scenario.
+
+        Long-run results are for new units like the data's: those of `group`, if one is given.
+        """
+        k = self.model._class_of(group)
+        return _counterfactuals.solutions(self._draws, self._units(), changes, draws, k)
+
+    def _units(self) -> Observations | None:
+        return cast(Observations, self._observations)
 
     def demand_curve(
         self,

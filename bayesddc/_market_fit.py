@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,12 +25,21 @@ from bayesddc._errors import (
 from bayesddc._executors import in_tasks
 from bayesddc._extrapolation import ENOUGH_DRAWS
 from bayesddc._fit import Fit, Scenarios
+from bayesddc._graphs import as_floats, depends_on
 from bayesddc._kernels.jit import Floats
 from bayesddc._market import MarketModel, MarketObservations, labelled
 from bayesddc._market_results import MarketComparison, MarketPredictive
 from bayesddc._model import Model
+from bayesddc._notes import as_notes, caution, listed
 from bayesddc._parameters import checked
-from bayesddc._scenarios import BASELINE, check_scenarios
+from bayesddc._scenarios import (
+    BASELINE,
+    Changes,
+    applied,
+    cautions,
+    changed_parameters,
+    check_scenarios,
+)
 
 
 def _changed(model: Model, values: Mapping[str, Floats], changes: Mapping[str, Any]) -> Any:
@@ -38,9 +47,27 @@ def _changed(model: Model, values: Mapping[str, Floats], changes: Mapping[str, A
     for name, change in changes.items():
         if name not in model._parameters:
             raise ModelError(unknown("parameter", name, model._parameters))
-        new = change(np.array(values[name])[()]) if callable(change) else change
-        moved[name] = checked(name, model._parameters[name], new)
+        parameter = model._parameters[name]
+        moved[name] = checked(name, parameter, applied(change, values[name], parameter.coords))
     return moved
+
+
+def _notes_on(observations: MarketObservations, scenarios: Collection[Changes]) -> list[str]:
+    """What a reader must know of these scenarios. Caveats and idle changes also warn."""
+    model, variables = observations.model, dict(observations.model._population.variables)
+    predicted = [x[0] for x in observations.outcomes.values() if isinstance(x, tuple)]
+    predicted += [measurement.predicted for measurement in observations.measurements.values()]
+    caveats = cautions(model, scenarios, depends_on(map(as_floats, predicted), variables))
+    caution(caveats)
+    moving = depends_on([block.matrix.values for block in model._statement.blocks], variables)
+    names = [name for name in changed_parameters(model, scenarios) if name in moving]
+    if not names:
+        return caveats
+    expectations = (
+        f"Through the transitions, a change in {listed(names)} changes expectations and not the "
+        "observed path: what the data gives, such as prices and qualities, stays as it was."
+    )
+    return [expectations, *caveats]
 
 
 @dataclass
@@ -80,13 +107,23 @@ class MarketFit(Fit):
     def predictions(
         self, changes: Mapping[str, Any] | None = None, *, draws: int = 200
     ) -> Iterator[xr.Dataset]:
-        """`MarketModel.predict` at up to `draws` draws, after `changes` like a scenario's."""
-        observations = self._observations
+        """`MarketModel.predict` at up to `draws` draws, after `changes` like a scenario's.
+
+        What a reader must know of the changes is in each one's attrs["notes"].
+        """
+        notes = []
         if changes:
+            check_scenarios(self.model, {"changes": changes})
             self._warn_if_off_the_grid(changes)
+            notes = _notes_on(self._observations, [changes])
+        return self._predictions(changes or {}, draws, notes)
+
+    def _predictions(self, changes: Changes, draws: int, notes: list[str]) -> Iterator[xr.Dataset]:
+        observations = self._observations
         with threadpool_limits(1):
             for values in self._draws.evenly(draws):
-                yield observations.predict(_changed(observations.model, values, changes or {}))
+                predicted = observations.predict(_changed(observations.model, values, changes))
+                yield predicted.assign_attrs(notes=list(notes)) if notes else predicted
 
     def _warn_if_off_the_grid(self, changes: Mapping[str, Any]) -> None:
         draws = self._draws.evenly(ENOUGH_DRAWS)
@@ -109,7 +146,13 @@ class MarketFit(Fit):
     ) -> MarketComparison:
         """The market's history run again from its start under each scenario, for each draw."""
         check_scenarios(self.model, scenarios)
-        return MarketComparison(self._tabulated(scenarios, draws, executor))
+        tabulated = self._tabulated(scenarios, draws, executor)
+        whom = (
+            "The whole market's observed history is run again from its start, with each change "
+            f"in force throughout. Means weigh all {self.model.period_name}s equally."
+        )
+        notes = _notes_on(self._observations, scenarios.values())
+        return MarketComparison(tabulated, as_notes([whom, *notes]))
 
     def posterior_predictive(  # type: ignore[override]
         self, *, draws: int = 400, random_seed: int | None = None
@@ -154,6 +197,7 @@ class MarketFit(Fit):
                 for name, m in measurements.items()
             },
             {name: labelled(name, m.observed, m.coords) for name, m in measurements.items()},
+            ("Each figure is drawn again for the whole market, along the data's observed paths.",),
         )
 
     def forecast_score(
@@ -223,6 +267,9 @@ class MarketFit(Fit):
 
     def _scores(self, rivals: Sequence[Fit], **options: Any) -> pd.DataFrame:
         return self.forecast_score(**{"series": self._shared_series(rivals), **options})
+
+    def _units(self) -> None:
+        return None
 
     @cached_property
     def _pointwise(self) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ import xarray as xr
 from bayesddc._bands import Bands, legend, panels
 from bayesddc._errors import ModelError, unknown
 from bayesddc._intervals import interval_labels, summarise
+from bayesddc._notes import noted, with_notes
 from bayesddc._policies import paired
 from bayesddc._scenarios import BASELINE
 
@@ -41,6 +43,7 @@ class MarketPredictive:
 
     simulated: dict[str, xr.DataArray]
     observed: dict[str, xr.DataArray]
+    notes: Sequence[str] = ()
 
     def bands(self, series: str) -> Bands:
         """One series by period and its last axis. Any axes between them are added up."""
@@ -53,7 +56,8 @@ class MarketPredictive:
                 array if array.dims[-1] != "period" else array.expand_dims(series=[series], axis=-1)
             )
         seen = shown[1].notnull().any(shown[1].dims[1:]).to_numpy()
-        return Bands(*(array.isel(period=seen) for array in shown))
+        simulated, observed = (array.isel(period=seen) for array in shown)
+        return Bands(simulated, observed, self.notes)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """For each series, how many figures there are and the share inside their intervals."""
@@ -64,14 +68,15 @@ class MarketPredictive:
             inside = (observed >= ends[lower]) & (observed <= ends[upper])
             rows[name] = n, int(inside.sum()) / max(n, 1)
         columns = ["figures", f"inside the {100 * prob:.10g}% interval"]
-        return pd.DataFrame(rows.values(), pd.Index(rows, name="series"), columns)
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="series"), columns)
+        return noted(table, self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         curves = {name: self.bands(name) for name in self.observed}
         return _figure(curves, prob, f"Bands hold {100 * prob:.10g}% of the simulated figures")
 
     def __repr__(self) -> str:
-        return self.summary().to_string()
+        return with_notes(self.summary().to_string(), self.notes)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,7 @@ class MarketComparison:
     """`draws` has the model's main series by draw and scenario, the baseline included."""
 
     draws: xr.Dataset
+    notes: Sequence[str] = ()
 
     @property
     def differences(self) -> xr.Dataset:
@@ -94,7 +100,7 @@ class MarketComparison:
 
     def paths(self, series: str) -> Bands:
         """One series over time, by scenario."""
-        return Bands(self._series(series))
+        return Bands(self._series(series), notes=self.notes)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Each series' mean over the periods, and the interval of its paired difference."""
@@ -105,11 +111,11 @@ class MarketComparison:
             .transpose("draw", "scenario", "part")
             for name, array in arrays.items()
         }
-        return paired(means, prob)
+        return noted(paired(means, prob), self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         curves = {str(name): self.paths(str(name)) for name in self.draws}
         return _figure(curves, prob, f"Bands are {100 * prob:.10g}% credible intervals")
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.4g}".format)
+        return with_notes(self.summary().to_string(float_format="{:.4g}".format), self.notes)

@@ -21,6 +21,35 @@ from bayesddc._observations import Observations
 
 NAME = "action"
 MAX_NUMBERS = 2**22  # a larger table goes to a temporary file, and to ArviZ in parts
+ROUNDING = 1e-10  # log-likelihoods this close count as equal
+
+
+def _without_tail(logs: Floats) -> Any:
+    """For each column of (draws, columns), whether its largest importance weights are all equal.
+
+    So they are where only one action is available, or no parameter bears on the choice.
+    """
+    n_tail = min(len(logs) / 5, 3 * np.sqrt(len(logs)))  # what PSIS fits, for independent draws
+    last = min(max(4, int(n_tail / 2)), len(logs) - 1)
+    return np.partition(logs, last, axis=0)[last] - logs.min(0) <= ROUNDING
+
+
+def _psis(posterior: xr.Dataset, table: Floats, dim: str) -> Any:
+    """ArviZ's LOO of (chain, draw, column), which itself fails on weights without a tail.
+
+    Such weights need no smoothing. ArviZ gets harmless stand-ins, and their results are replaced.
+    """
+    logs = np.array(table).reshape(-1, table.shape[-1])
+    flat = _without_tail(logs)
+    plain = np.log(len(logs)) - logsumexp(-logs[:, flat], axis=0)
+    logs[:, flat] = np.linspace(-1, -0.9, len(logs))[:, None]
+    likelihood = xr.Dataset({NAME: (("chain", "draw", dim), logs.reshape(table.shape))})
+    likelihood = likelihood.assign_coords({d: range(n) for d, n in likelihood.sizes.items()})
+    groups = {"posterior": posterior, "log_likelihood": likelihood}
+    result = az.loo(_compat.inference_data(groups), pointwise=True)
+    _compat.loo_values(result)[flat] = plain
+    result.pareto_k[flat] = 0.0
+    return result
 
 
 class Pointwise(BackendArray):
@@ -86,12 +115,7 @@ class Pointwise(BackendArray):
             table, column = self._table, self._column
         n_draws, results, fitted = table[..., 0].size, [], []
         for part in np.array_split(table, -(-table.size // MAX_NUMBERS), axis=-1):
-            likelihood = xr.Dataset({NAME: (("chain", "draw", by), np.array(part))})
-            likelihood = likelihood.assign_coords(
-                {d: range(n) for d, n in likelihood.sizes.items()}
-            )
-            groups = {"posterior": self._draws.posterior, "log_likelihood": likelihood}
-            results.append(az.loo(_compat.inference_data(groups), pointwise=True))
+            results.append(_psis(self._draws.posterior, part, by))
             fitted.append(logsumexp(part, (0, 1)) - np.log(n_draws))
         return _compat.loo_for_rows(results, by, column, np.concatenate(fitted)[column].sum())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesddc._bands import Bands, legend, panels
 from bayesddc._intervals import as_table, interval_labels, summarise
+from bayesddc._notes import noted, with_notes
 from bayesddc._scenarios import BASELINE
 
 if TYPE_CHECKING:
@@ -53,9 +54,12 @@ class PolicyComparison:
         - value: the mean expected discounted payoff at the starting states
         - rate: the share of remaining units that take the action, in each period ahead
         - remaining: the share of units that have not exited, in each period ahead
+    notes
+        Whom the result averages over, and what else its reader must know.
     """
 
     draws: xr.Dataset
+    notes: Sequence[str] = ()
 
     @property
     def differences(self) -> xr.Dataset:
@@ -66,13 +70,13 @@ class PolicyComparison:
         """Posterior means of each outcome, and the interval of its paired difference."""
         arrays = {name: self.draws[name] for name in QUANTITIES}
         arrays["value"] = arrays["value"].expand_dims(action=[""], axis=-1)
-        return paired(arrays, prob)
+        return noted(paired(arrays, prob), self.notes)
 
     @property
     def paths(self) -> Bands:
         """Each action's rate in each period ahead, by scenario."""
         rate = self.draws["rate"].transpose("draw", "periods_ahead", "action", "scenario")
-        return Bands(rate.rename("share of decisions"))
+        return Bands(rate.rename("share of decisions"), notes=self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         """Action rates over the horizon, and the paired differences in long-run rates and value."""
@@ -101,4 +105,4 @@ class PolicyComparison:
         return figure
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.4g}".format)
+        return with_notes(self.summary().to_string(float_format="{:.4g}".format), self.notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc._attrition import Attrition
 from bayesddc._bands import Bands, legend, panels
 from bayesddc._draws import Draws
 from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._intervals import as_table, summarise
+from bayesddc._notes import noted, with_notes
 from bayesddc._observations import Observations
 from bayesddc._problem import TERMINAL
 from bayesddc._simulation import Histories, Paths, Units, draw_types
@@ -34,10 +37,13 @@ class Predictive:
         Counts (draw, level, action), by "period" and by each state variable.
     observed
         The same for the data, without "draw".
+    notes
+        Whom the result averages over, and what else its reader must know.
     """
 
     simulated: dict[str, xr.DataArray]
     observed: dict[str, xr.DataArray]
+    notes: Sequence[str] = ()
 
     def rates(self, by: str, bins: Any = MAX_POINTS) -> Bands:
         """The share of decisions that go to each action, by period or by a state variable.
@@ -48,6 +54,8 @@ class Predictive:
         if by not in self.observed:
             raise ModelError(unknown("value of by", by, self.observed))
         simulated, observed = self.simulated[by], self.observed[by]
+        if observed[by].dtype.kind in "iuf":
+            simulated, observed = simulated.sortby(by), observed.sortby(by)
         levels, visits = observed[by].to_numpy(), observed.sum("action").to_numpy()
         if levels.dtype.kind in "iuf":
             if np.ndim(bins):
@@ -70,7 +78,7 @@ class Predictive:
                 xr.dot(counts, merge, dim=by).rename(_bin=by).transpose(*counts.dims)
                 for counts in (simulated, observed)
             )
-        return Bands(_shares(simulated), _shares(observed))
+        return Bands(_shares(simulated), _shares(observed), self.notes)
 
     def summary(
         self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS
@@ -81,7 +89,8 @@ class Predictive:
         simulated, observed = (
             _shares(c["period"].sum("period")) for c in (self.simulated, self.observed)
         )
-        return as_table(xr.Dataset({"observed": observed, **summarise(simulated, prob).data_vars}))
+        summary = xr.Dataset({"observed": observed, **summarise(simulated, prob).data_vars})
+        return noted(as_table(summary), self.notes)
 
     def plot(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> Figure:
         """Observed rates over their predictive bands: by one variable, or by every one."""
@@ -100,12 +109,28 @@ class Predictive:
         return figure
 
     def __repr__(self) -> str:
-        return f"Share of decisions, observed and simulated\n{self.summary()}"
+        text = f"Share of decisions, observed and simulated\n{self.summary()}"
+        return with_notes(text, self.notes)
 
 
 def _shares(counts: xr.DataArray) -> xr.DataArray:
     visits = counts.sum("action")
     return (counts / visits.where(visits > 0)).rename("share of decisions")
+
+
+def _note(observations: Observations, attrition: Attrition) -> str:
+    model, n_units = observations.model, observations.panel.is_first.sum()
+    units = f"{model.unit_name}s"
+    note = (
+        f"Shares are of all decisions by the data's {n_units:,} {units}, run from their first rows."
+    )
+    if attrition.is_drawn:
+        note += (
+            f" {attrition.n_lost:,} {units} leave the sample early without an exit. Simulated ones "
+            f"leave at the same rates, by time in the sample and by {model.period_name}, as if for "
+            "reasons that have nothing to do with their states or choices."
+        )
+    return note
 
 
 def predict(
@@ -114,8 +139,8 @@ def predict(
     model, panel, space = draws.model, observations.panel, draws.model._space
     periods, position = np.unique(panel.period, return_inverse=True)
     is_last = np.roll(panel.is_first, -1)
-    # A unit that exited would have been seen until the panel's end, had it stayed.
-    last = np.where(observations.post[is_last] == TERMINAL, periods[-1], panel.period[is_last])
+    attrition = Attrition(panel, observations.post == TERMINAL)
+    rng = np.random.default_rng(random_seed)
     has_gaps = not (panel.follows | panel.is_first).all()
     recorded = panel.unit * periods.size + position
     levels = {**space.grids, "period": panel.period_axis(periods)}
@@ -125,6 +150,8 @@ def predict(
         seen = periods[at] == rows.period
         if has_gaps:
             beyond = rows.period > panel.period[is_last][rows.unit]
+            # After its real exit, a unit's rows go missing as often as other rows do.
+            beyond[beyond] = rng.random(beyond.sum()) >= attrition.gap_rate
             seen &= beyond | np.isin(rows.unit * periods.size + at, recorded)
         index = {**{name: space.part(rows.state, [name]) for name in space.names}, "period": at}
         counts = {name: np.zeros((levels[name].size, len(space.kinds)), int) for name in index}
@@ -132,14 +159,14 @@ def predict(
             np.add.at(counts[name], (level[seen], space.kind[rows.action[seen]]), 1)
         return counts
 
-    rng = np.random.default_rng(random_seed)
     start, first = observations.inner[panel.is_first], panel.period[panel.is_first]
     paths = Paths(observations.paths(periods[-1]), periods[0], observations.market[panel.is_first])
-    units, counts = Units(start, first, last, paths), []
+    counts = []
     member = 0 * start if observations.group is None else observations.group[panel.is_first]
     for values, policies in zip(draws.evenly(n), draws.policies(n), strict=True):
         if model._classes.latent:
             member = draw_types(model, values, observations.covariates, rng)
+        units = Units(start, first, attrition.last_periods(rng), paths)
         counts.append(tally(units.run(policies, member, rng)))
     data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
     coords = {name: {name: values, "action": list(space.kinds)} for name, values in levels.items()}
@@ -151,4 +178,5 @@ def predict(
             for name in levels
         },
         {name: xr.DataArray(data[name], coords[name]) for name in levels},
+        (_note(observations, attrition),),
     )

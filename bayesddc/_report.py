@@ -20,6 +20,7 @@ from bayesddc._diagnostics import MAX_R_HAT, MIN_ESS, by_element
 from bayesddc._export import export, label, shown
 from bayesddc._files import require_free, writing
 from bayesddc._market_fit import MarketFit
+from bayesddc._notes import as_notes, collected_cautions
 from bayesddc._priors import describe
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class _Section:
     table: pd.DataFrame | None = None
     figure: Figure | None = None
     folded: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def _image(figure: Figure) -> str:
@@ -103,18 +105,34 @@ def _sections(fit: Fit, scenarios: Scenarios | None) -> list[_Section]:
             "leave the bands, the model misses something.",
             predictive.summary(),
             predictive.plot() if predictive.observed else None,
+            notes=as_notes(predictive.notes),
         ),
     ]
     if not predictive.observed:
         sections.pop()
-    results = {} if model.varying else dict(model.results(fit, draws))
-    if scenarios:
-        results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)
-    for title, result in results.items():
-        if isinstance(result, pd.DataFrame):
-            sections.append(_Section(title, table=result))
-        else:
-            sections.append(_Section(title, "", result.summary(), result.plot()))
+    return [*sections, *_result_sections(fit, scenarios, draws)]
+
+
+def _section(title: str, result: Any) -> _Section:
+    if isinstance(result, pd.DataFrame):
+        return _Section(title, table=result, notes=as_notes(result.attrs.get("notes")))
+    table = result.summary()
+    in_table = as_notes(getattr(table, "attrs", {}).get("notes"))
+    notes = as_notes([*as_notes(getattr(result, "notes", ())), *in_table])
+    return _Section(title, "", table, result.plot(), notes=notes)
+
+
+def _result_sections(fit: Fit, scenarios: Scenarios | None, draws: int) -> list[_Section]:
+    """The model's own results and the scenarios. What would warn is printed with them."""
+    with collected_cautions() as cautions:
+        results = {} if fit.model.varying else dict(fit.model.results(fit, draws))
+        if scenarios:
+            results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)
+        sections = [_section(title, result) for title, result in results.items()]
+    # A result that the model builds from solutions or predictions may not pass their notes on.
+    printed = " ".join(note for section in sections for note in section.notes)
+    if others := as_notes(note for note in cautions if note not in printed):
+        sections.insert(0, _Section("Notes on the results below", notes=others))
     return sections
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,8 @@ from scipy.special import softmax
 from bayesddc._errors import ModelError
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._matrices import SparseMatrix
+from bayesddc._new_units import trait_cautions
+from bayesddc._notes import caution
 from bayesddc._outside import distinct_points
 from bayesddc._solver import Policy
 from bayesddc._space import Space
@@ -189,21 +191,39 @@ def _members(
     return traits["true_type"]
 
 
+def _starting_values(model: Model, start: Any, n_units: int) -> dict[str, Any]:
+    """Each unit's value of what `start` gives, and otherwise of what `new_unit()` does."""
+    if start is None or (isinstance(start, str) and start == "new"):
+        start = {}
+    try:
+        given = dict(start)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"start must be 'new', or values by state variable such as "
+            f"{{{model._space.names[0]!r}: ...}}, not {start!r}. A simulation has no data whose "
+            "first or last rows it could start from."
+        ) from None
+    for name, value in given.items():
+        if isinstance(value, Mapping) or np.shape(value) not in ((), (n_units,)):
+            raise ModelError(f"start gives {np.size(value)} values of {name}, for {n_units} units.")
+    stated = {name: value for name, value in model.new_unit().items() if name not in given}
+    new = dict(zip(stated, np.broadcast_arrays(*stated.values()), strict=True))
+    if model.pool_by in model._space.names:
+        new.setdefault(model.pool_by, np.array(model._classes.labels))
+    return {name: np.resize(value, n_units) for name, value in {**new, **given}.items()}
+
+
 def simulate(
     model: Model, params: Any, n_units: int, n_periods: int, start: Any, seed: Any
 ) -> pd.DataFrame:
     """A panel of units that begin together."""
-    start = dict({} if start is None else start)
     space, outside, rng = model._space, model._statement.outside, np.random.default_rng(seed)
     if n_units * n_periods > MAX_ROWS:
         raise ModelError(f"{n_units * n_periods:,} rows are more than the limit of {MAX_ROWS:,}.")
     values = model._values(params, "type_share", "type_effect")
     for i in range(len(model._statement.blocks)):
         model._population.varies(i)
-    for name, value in start.items():
-        if np.shape(value) not in ((), (n_units,)):
-            raise ModelError(f"start gives {np.size(value)} values of {name}, for {n_units} units.")
-    start = {name: np.resize(v, n_units) for name, v in {**model.new_unit(), **start}.items()}
+    start = _starting_values(model, start, n_units)
     names = ("market", model.pool_by, *model.type_covariates)
     traits = {n: start[n] if n in space.names else start.pop(n) for n in names if n in start}
     off_grid = {name for block in outside.blocks if block.law.off_grid for name in block.names}
@@ -223,6 +243,7 @@ def simulate(
             )
     member = _members(model, values, traits, n_units, rng)
     policies = [model._solver.solve(own) for own in model._by_class(values)]
+    caution(trait_cautions(policies[0], start))
     units = Units(inner, first, first + n_periods - 1, Paths(paths, 0, market))
     frame = units.run(policies, member, rng).to_frame(space)
     return frame.assign(**{name: own[frame["unit"]] for name, own in traits.items()})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._kernels.jit import Floats
+from bayesddc._new_units import start_cautions
+from bayesddc._notes import as_notes, caution, with_notes
 from bayesddc._rows import Rows
 from bayesddc._solver import Policy
 
@@ -18,11 +21,20 @@ class Solution:
     """A model solved at one set of parameters. Arrays have a dimension for each state variable.
 
     The long run is that of a new unit. Where an action ends a unit's history, it is the average
-    over that history, as if each unit were followed by a new one.
+    over that history, as if each unit were followed by a new one. A fit takes from its data
+    what `new_unit()` leaves open. Without data, a long-run result that depends on it warns.
+
+    Attributes
+    ----------
+    notes
+        For a fit's solution, where new units begin, and the caveats of any changes.
     """
 
-    def __init__(self, policy: Policy) -> None:
-        self._policy = policy
+    def __init__(
+        self, policy: Policy, new_units: Floats | None = None, notes: Sequence[str] = ()
+    ) -> None:
+        self._policy, self._new_units, self.notes = policy, new_units, as_notes(notes)
+        self._cautions: dict[str, list[str]] = {}
         self._space = policy.solver.space
 
     def _labelled(self, name: str, values: Floats, **more: Any) -> xr.DataArray:
@@ -48,17 +60,25 @@ class Solution:
 
     @cached_property
     def _occupancy(self) -> Floats:
-        return self._policy.occupancy(self._policy.solver.model._new_units)
+        stated = self._policy.solver.model._new_units
+        return self._policy.occupancy(stated if self._new_units is None else self._new_units)
+
+    def _long_run(self, name: str, result: Callable[[Floats], Floats]) -> Floats:
+        """A function of the long-run shares, with a warning if it rests on an arbitrary start."""
+        if self._new_units is None and name not in self._cautions:
+            self._cautions[name] = start_cautions(self._policy, self._occupancy, result)
+        caution(self._cautions.get(name, ()))
+        return result(self._occupancy)
 
     @property
     def long_run_distribution(self) -> xr.DataArray:
         """The long-run share of periods spent in each state."""
-        return self._labelled("long_run_share", self._occupancy)
+        return self._labelled("long_run_share", self._long_run("shares", lambda shares: shares))
 
     @property
     def long_run_rates(self) -> xr.DataArray:
         """The long-run share of periods in which each action is taken."""
-        rates = self._occupancy @ self._policy.probs
+        rates = self._long_run("rates", lambda shares: shares @ self._policy.probs)
         return xr.DataArray(rates, {"action": list(self._space.actions)}, name="long_run_rate")
 
     def _rows(self, data: pd.DataFrame) -> Rows:
@@ -103,4 +123,5 @@ class Solution:
         return xr.DataArray(counts.reshape(shape), coords, list(coords), "units")
 
     def __repr__(self) -> str:
-        return f"<Solution on {self._space.size:,} states for actions {self._space.actions}>"
+        text = f"<Solution on {self._space.size:,} states for actions {self._space.actions}>"
+        return with_notes(text, self.notes)

@@ -180,6 +180,18 @@ class Policy:
 
         A unit that takes a terminal action is followed by a new one from `start`.
         """
+        visits = self.visits(start)
+        return visits / visits.sum()
+
+    def visits(self, mass: Floats) -> Floats:
+        """The time spent in each state by a mass of new units, which adds up across masses.
+
+        It counts the periods of their lives. If no action ends a life, it is their long-run shares.
+        """
+        total = mass.sum()
+        if not total:
+            return np.zeros(mass.size)
+        start = mass / total
         problem = self.solver.problem
         ends = (self.solver.space.table == TERMINAL).any()
         # Without exits, solve for the change from `start`, which stays small however patient.
@@ -193,4 +205,4 @@ class Policy:
                 "The long-run distribution was not found: the chain mixes too slowly."
             )
         visits = np.maximum(source if ends else source + start, 0)
-        return visits / visits.sum()
+        return total * (visits if ends else visits / visits.sum())
