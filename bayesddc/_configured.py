@@ -16,9 +16,12 @@ from bayesddc._extrapolation import Extrapolation
 from bayesddc._graphs import depends_on
 from bayesddc._heterogeneity import PLAIN, Classes, Population
 from bayesddc._kernels.jit import Floats
+from bayesddc._labels import first_labels
 from bayesddc._parameters import Parameter, checked, complete
+from bayesddc._payoff_checks import PayoffChecks
 from bayesddc._prior_model import check_prior
-from bayesddc._priors import Prior, as_prior, frozen, to_json
+from bayesddc._priors import Prior, as_prior, is_labelled, to_json, with_labels
+from bayesddc._settings import as_tuples, frozen
 from bayesddc._solver import Solver
 from bayesddc._space import Space
 from bayesddc._statement import Statement, placeholders
@@ -35,10 +38,10 @@ class Configured(Definition):
         if self.beta is None:
             raise ModelError(f"Give {type(self).__name__} a discount factor, such as beta=0.95.")
         settings = {name: frozen(value) for name, value in self._settings().items()}
-        settings["beta"] = as_prior(self.beta, "beta")
-        settings["priors"] = MappingProxyType(
-            {name: as_prior(prior, f"the prior of {name}") for name, prior in self.priors.items()}
-        )
+        settings |= {name: as_tuples(settings[name]) for name in PLAIN}
+        given = {**self.priors, "beta": self.beta}
+        priors = {name: as_prior(x, f"the prior of {name}") for name, x in self.priors.items()}
+        settings["beta"], settings["priors"] = as_prior(self.beta, "beta"), MappingProxyType(priors)
         for name in ("varying", "type_covariates"):
             if isinstance(settings[name], str):
                 settings[name] = tuple(part.strip() for part in settings[name].split(","))
@@ -46,18 +49,33 @@ class Configured(Definition):
                 raise ModelError(f"{name} must be a list of names, not {settings[name]!r}.")
         for name, value in settings.items():
             object.__setattr__(self, name, value)
-        if not isinstance(self.beta, Prior):
+        if not isinstance(self.beta, Prior) and "beta" not in self.varying:
             checked("beta", Parameter(0, "discount"), self.beta)
         if self.polynomial_degree is not None:
             require_count("polynomial_degree", self.polynomial_degree)
         self.check_settings()
-        for name in ("beta", *self.priors):
-            name = f"{name}_mean" if self.pool_by and name in self.varying else name
+        self._order_by_label({name: prior for name, prior in given.items() if is_labelled(prior)})
+        for name in map(self._holder_of_prior, given):
             parameter = self._parameters[name]
             if parameter.is_fixed:
                 checked(name, parameter, parameter.prior)
             else:
                 check_prior(name, parameter)
+
+    def _holder_of_prior(self, name: str) -> str:
+        return f"{name}_mean" if self.pool_by and name in self.varying else name
+
+    def _order_by_label(self, labelled: Mapping[str, Any]) -> None:
+        """Labelled priors were taken in the order given, until the coords were known."""
+        if not labelled:
+            return
+        priors = {**self.priors, "beta": self.beta}
+        for name, prior in labelled.items():
+            coords = self._parameters[self._holder_of_prior(name)].coords
+            priors[name] = with_labels(prior, coords, f"the prior of {name}")
+        object.__setattr__(self, "beta", priors.pop("beta"))
+        object.__setattr__(self, "priors", MappingProxyType(priors))
+        del vars(self)["_parameters"]
 
     def replace(self, **settings: Any) -> Self:
         """A copy with some settings changed."""
@@ -91,8 +109,12 @@ class Configured(Definition):
     def _settled(self, settings: Mapping[str, Any]) -> Self:
         """`replace`, remembered so that repeated calls share their graphs."""
         current = self._settings()
-        changes = {n: v for n, v in settings.items() if n not in current or frozen(v) != current[n]}
-        key = repr({name: frozen(value) for name, value in changes.items()})
+        changes = {
+            name: value
+            for name, value in settings.items()
+            if name not in current or to_json(frozen(value)) != to_json(current[name])
+        }
+        key = repr({name: to_json(frozen(value)) for name, value in changes.items()})
         if key not in self._variants:
             self._variants[key] = self.replace(**changes)
         return self._variants[key]
@@ -107,7 +129,12 @@ class Configured(Definition):
         if not self.varying:
             return self
         own = self.parameters().keys() - (self.varying if self._classes.latent else ())
-        return self.replace(**PLAIN, priors={n: p for n, p in self.priors.items() if n in own})
+        priors = {name: prior for name, prior in self.priors.items() if name in own}
+        by_type = self._classes.latent and "beta" in self.varying
+        beta = self.beta
+        if by_type and not isinstance(beta, Prior):
+            beta = float(np.mean(beta))
+        return self.replace(**PLAIN, priors=priors, beta=beta)
 
     @cached_property
     def _parameters(self) -> dict[str, Parameter]:
@@ -133,6 +160,12 @@ class Configured(Definition):
         return self._plain._population.statements[0]
 
     @cached_property
+    def _payoff_checks(self) -> PayoffChecks:
+        checks = PayoffChecks(self._statement)
+        checks.require_numpy_meaning()
+        return checks
+
+    @cached_property
     def _solver(self: Any) -> Solver:
         return self._plain._solver if self.varying else Solver(self)
 
@@ -153,8 +186,9 @@ class Configured(Definition):
         if not isinstance(params, Mapping):
             raise ModelError(f"params must be a dict of values by parameter name, not {params!r}.")
         settings = dict(self.settings_from_params(params))
-        if self.pool_by and self.pool_levels is None and np.ndim(params.get(self.varying[0], 0)):
-            settings["pool_levels"] = tuple(range(len(params[self.varying[0]])))
+        if self.pool_by and self.pool_levels is None:
+            levels = first_labels(params.get(self.varying[0]), self.pool_by)
+            settings |= {"pool_levels": levels} if levels else {}
         return self._settled(settings)
 
     def _values(self, params: Variables, *also: str) -> dict[str, Floats]:

@@ -42,6 +42,14 @@ def _pooled(name: str, domain: str, shape: tuple[int, ...], p: Mapping[str, Any]
     return pm.LogitNormal.dist(pt.log(mean / (1 - mean)), spread, shape=shape)
 
 
+def _differs_by_type(prior: Any, parameter: Parameter) -> bool:
+    if isinstance(prior, Prior):
+        return any(_differs_by_type(value, parameter) for value in prior.arguments.values())
+    if callable(prior) or np.ndim(prior) < len(parameter.shape):
+        return False
+    return bool(np.ptp(prior, axis=0).any())
+
+
 class Classes:
     def __init__(self, model: Model) -> None:
         self.varying, self.covariates = model.varying, model.type_covariates
@@ -56,6 +64,8 @@ class Classes:
                 "Name the parameters that differ in varying, and say across what with n_types or "
                 "pool_by. Neither works without the other."
             )
+        if model.pool_levels is not None and not model.pool_by:
+            raise ModelError("pool_levels needs pool_by, the column that holds them.")
         if self.covariates and not self.latent:
             raise ModelError("type_covariates needs n_types of 2 or more.")
         if self.n > MAX_CLASSES:
@@ -80,14 +90,29 @@ class Classes:
                 coords = {self.dim: self.labels, **parameter.coords}
                 own = dataclasses.replace(found.pop(name), coords=coords)
                 if self.latent:
-                    found[name] = dataclasses.replace(own, ordered=name == first)
+                    found[name] = dataclasses.replace(own, ordered=False)
                 else:
                     found.update(self._hierarchy(name, parameter, own))
         if self.latent:
             found.update(self._shares())
         for name in priors.keys() - base.keys():
             found[name] = dataclasses.replace(found[name], prior=priors[name])
+        if self.latent and first and not self._pinned(found, first):
+            found[first] = dataclasses.replace(found[first], ordered=True)
         return dict(found)
+
+    def _pinned(self, parameters: Mapping[str, Parameter], first: str) -> bool:
+        """Whether priors or fixed values tell the types apart, so that their labels are not free.
+
+        Sorting `first` would then pair one type's value of it with what was said of another.
+        """
+        effect = parameters.get("type_effect")
+        if effect and effect.is_fixed and np.any(effect.prior):
+            return True
+        names = [name for name in (*self.varying, "type_share") if name != first]
+        if parameters[first].is_fixed:
+            names.append(first)
+        return any(_differs_by_type(parameters[name].prior, parameters[name]) for name in names)
 
     def _hierarchy(self, name: str, base: Parameter, own: Parameter) -> dict[str, Parameter]:
         if not isinstance(base.prior, Prior):
@@ -168,7 +193,10 @@ class Population:
 
     def derived(self) -> dict[str, tuple[Any, Mapping[str, Any]]]:
         """The model's derived quantities and their labels, by class where they differ."""
-        each = [self.model._plain.derived(statement.variables) for statement in self.statements]
+        each = []
+        for statement in self.statements:
+            with statement.in_hook():
+                each.append(self.model._plain.derived(statement.variables))
         found, own = {}, {name: self.variables[name] for name in self.classes.varying}
         for name in each[0]:
             pairs: list[Any] = [

@@ -15,6 +15,7 @@ from bayesddc._counts import observe_counts, safe_log
 from bayesddc._errors import ModelError
 from bayesddc._graphs import as_floats, constant_value, known_shape
 from bayesddc._kernels.jit import Ints
+from bayesddc._labels import by_label
 from bayesddc._limits import require_room
 from bayesddc._matrices import SparseMatrix, as_sparse, stacked, to_dense
 from bayesddc._panel import Panel
@@ -129,7 +130,8 @@ class Chain(Law):
     Parameters
     ----------
     probabilities
-        An array, a SciPy sparse matrix, a PyTensor expression or a `SparseMatrix`.
+        An array, a SciPy sparse matrix, a PyTensor expression or a `SparseMatrix`. A DataFrame
+        for one variable is read by its labels.
     shared
         Whether all the units in a market see one path, which then counts once.
     binned
@@ -161,7 +163,11 @@ class Chain(Law):
 
     def matrix(self, grids: Grids) -> SparseMatrix:
         what = f"the transition matrix of {', '.join(grids)}"
-        matrix, n = as_sparse(self.probabilities, what), _size(grids)
+        probabilities = self.probabilities
+        if len(grids) == 1:
+            (grid,) = grids.values()
+            probabilities = by_label(probabilities, {"from": list(grid), "to": list(grid)}, what)
+        matrix, n = as_sparse(probabilities, what), _size(grids)
         if matrix.shape != (n, n):
             raise ModelError(f"The shape of {what} must be {(n, n)}, not {matrix.shape}.")
         matrix.signed = self.signed
@@ -200,7 +206,12 @@ class Increments(Law):
             lambda i: f"{self.observed} is {rise[i]:g}, but it must be a whole number from 0 up.",
         )
         rise = np.where(given, np.minimum(rise, size), 0).astype(np.int64)
-        before = np.where(given, np.maximum(steps.after - rise, 0), steps.before)
+        # A rise counts in full, as if from the first point. But a column of differences between
+        # states never passes the last point, and a rise to there then stands for any that large.
+        at_top = given & steps.seen & (steps.after == size - 1)
+        top_coded = at_top.any() and not (steps.before + rise >= size)[at_top].any()
+        before = np.maximum(steps.after - rise, 0) if top_coded else 0
+        before = np.where(given, before, steps.before)
         after = np.where(given, np.minimum(before + rise, size - 1), steps.after)
         return Steps(before, after, steps.seen | given)
 
@@ -246,6 +257,17 @@ class ByAction(Law):
 
     def matrix(self, grids: Grids) -> SparseMatrix:
         return stacked([law.matrix(grids) for law in self.laws.values()])
+
+    def steps(self, steps: Steps, panel: Panel, size: int) -> Steps:
+        """A row with no known action before it has no law, so it counts for none."""
+        which, position = np.divmod(steps.before, size)
+        before, after = steps.before, steps.after
+        for i, law in enumerate(self.laws.values()):
+            rows = steps.seen & (which == i)
+            own = law.steps(Steps(position, steps.after, rows), panel, size)
+            before = np.where(rows, i * size + own.before, before)
+            after = np.where(rows, own.after, after)
+        return Steps(before, after, steps.seen)
 
     def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
         which, before = np.divmod(steps.before, matrix.shape[1])

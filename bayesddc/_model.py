@@ -11,9 +11,10 @@ import pandas as pd
 from bayesddc import _mends, _reading, _simulation
 from bayesddc._configured import Configured
 from bayesddc._definition import Variables
-from bayesddc._errors import DataError, require_count
+from bayesddc._errors import DataError, ModelError, require_count, unknown
 from bayesddc._observations import Observations
 from bayesddc._panel import Panel, on_complete_rows
+from bayesddc._prior_model import central_values, check_domains
 from bayesddc._solution import Solution
 
 if TYPE_CHECKING:
@@ -85,7 +86,11 @@ class Model(Configured):
         return self._observe(data).describe()
 
     def build(self, data: pd.DataFrame, *, transitions: str | None = None) -> pm.Model:
-        """The priors and the likelihood as a plain PyMC model. See `fit` for `transitions`."""
+        """The priors and the likelihood as a plain PyMC model. See `fit` for `transitions`.
+
+        It holds this data's distinct states as well as their counts, so for other data build it
+        again: `pm.set_data` cannot change both.
+        """
         from bayesddc._posterior import build, prepared
 
         return build(*prepared(self, data, transitions or self.default_transitions()))
@@ -123,6 +128,8 @@ class Model(Configured):
         from bayesddc._sampling import Sampler
 
         given = {"draws": draws, "tune": tune, "target_accept": target_accept}
+        for name in self.sampler_defaults().keys() - given.keys():
+            raise ModelError(f"In sampler_defaults(): {unknown('setting', name, given)}")
         settings = {**self.sampler_defaults(), **{k: v for k, v in given.items() if v is not None}}
         sampler = Sampler(**settings, chains=chains, random_seed=random_seed)
         transitions = transitions or self.default_transitions()
@@ -156,13 +163,12 @@ class Model(Configured):
         """What `Fit.posterior_predictive` gives, under draws from the priors."""
         from bayesddc._posterior import from_priors
 
+        check_domains(self._parameters)
         fit = from_priors(self, data, require_count("draws", draws), random_seed)
         return fit._prior_predictive(draws, random_seed)
 
     def prior_centre(self) -> dict[str, Any]:
         """A typical value of each parameter under its prior."""
-        from bayesddc._prior_model import central_values
-
         return {name: value[()] for name, value in central_values(self._parameters).items()}
 
     def solve(self, params: Variables, *, group: Any = None) -> Solution:

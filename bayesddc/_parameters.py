@@ -13,7 +13,9 @@ import numpy as np
 from bayesddc._errors import ModelError, unknown
 from bayesddc._kernels.jit import Floats
 from bayesddc._kernels.layout import ROW_SUM_TOLERANCE
-from bayesddc._priors import Prior, as_prior, describe
+from bayesddc._labels import by_label
+from bayesddc._labels import labels as labels
+from bayesddc._priors import Prior, describe, with_labels
 
 DOMAINS = {
     "real": "a finite number",
@@ -62,7 +64,8 @@ class Parameter:
         if self.domain not in DOMAINS:
             raise ModelError(unknown("domain", self.domain, DOMAINS))
         if not self.is_latent:
-            object.__setattr__(self, "prior", as_prior(self.prior, "a parameter's prior"))
+            prior = with_labels(self.prior, self.coords, "a parameter's prior")
+            object.__setattr__(self, "prior", prior)
 
     @property
     def is_latent(self) -> bool:
@@ -89,7 +92,8 @@ def in_domain(value: Floats, domain: str) -> bool:
 
 
 def checked(name: str, parameter: Parameter, value: Any) -> Floats:
-    """The value as an array of the parameter's shape."""
+    """The value as an array of the parameter's shape. Labelled values are read by label."""
+    value = by_label(value, parameter.coords, name)
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -124,14 +128,3 @@ def complete(
         else checked(name, p, given.get(name, p.prior))
         for name, p in parameters.items()
     }
-
-
-def labels(name: str, coords: Mapping[str, Sequence[Any]]) -> list[str]:
-    """A name for each element: theta[linear], p[0]."""
-    axes = list(coords.values())
-    return [
-        f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index, strict=True))}]"
-        if index
-        else name
-        for index in np.ndindex(*map(len, axes))
-    ]

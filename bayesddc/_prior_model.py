@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import clone_replace
@@ -16,15 +17,42 @@ from bayesddc._errors import ModelError, Named
 from bayesddc._graphs import interpret, plain_mode, without_c
 from bayesddc._kernels.jit import Floats
 from bayesddc._parameters import DOMAINS, Parameter, checked, in_domain
-from bayesddc._priors import create, describe
+from bayesddc._priors import Prior, create, describe
 
 UNSORTED = "_unsorted"  # ends the name of the variable that an ordered parameter is sorted from
 
+# Distributions that need no trial to be known to stay inside a domain.
+_INSIDE = {
+    "positive": ("Exponential", "Gamma", "HalfNormal", "LogNormal"),
+    "unit": ("Beta",),
+    "discount": ("Beta",),
+    "simplex": ("Dirichlet",),
+}
+
 
 def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
-    """Add the priors to the current PyMC model. Fixed parameters become constants."""
+    """Add the priors to the current PyMC model, to sample from. Fixed ones become constants."""
+    check_domains(parameters)
+    return _add(parameters)
+
+
+def _settle(model: Any, rv: Any, shape: tuple[int, ...], transform: Any) -> None:
+    """Give a variable a known shape, and a transform if it has none."""
+    own = model.rvs_to_transforms[rv]
+    if None in rv.type.shape or (transform and not own):
+        rv.type = rv.type.clone(shape=shape)
+        del model.values_to_rvs[model.rvs_to_values[rv]]
+        model.create_value_var(rv, default_transform=None, transform=own or transform)
+
+
+def _add(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     import pymc as pm
 
+    if pytensor.config.floatX != "float64":
+        raise ModelError(
+            f"PyTensor is set to floatX={pytensor.config.floatX}, but estimates need 64 bits. "
+            "Remove that from PYTENSOR_FLAGS or .pytensorrc, or set floatX=float64."
+        )
     model, variables = pm.modelcontext(None), Named("parameter", {})
     for name, parameter in parameters.items():
         if parameter.is_fixed:
@@ -33,17 +61,18 @@ def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
         model.add_coords({dim: list(labels) for dim, labels in parameter.coords.items()})
         shape, dims = parameter.shape, tuple(parameter.coords)
         if parameter.is_latent:
-            variable = model.register_rv(parameter.prior(variables), name, dims=dims or None)
-            variables[name] = pt.specify_shape(variable, shape)
+            rv = model.register_rv(parameter.prior(variables), name, dims=dims or None)
+            is_share = parameter.domain in ("unit", "discount")
+            _settle(model, rv, shape, pm.distributions.transforms.logodds if is_share else None)
+            variables[name] = pt.specify_shape(rv, shape)
         elif parameter.ordered:
             unsorted = create(parameter.prior, name + UNSORTED, shape, dims)
+            _settle(model, unsorted, shape, None)
             ordered = pt.specify_shape(pt.sort(unsorted), shape)
             variables[name] = pm.Deterministic(name, ordered, dims=dims)
         else:
-            variables[name] = rv = create(parameter.prior, name, shape, dims)
-            if parameter.transform and not model.rvs_to_transforms[rv]:
-                del model.values_to_rvs[model.rvs_to_values[rv]]
-                model.create_value_var(rv, default_transform=parameter.transform, transform=None)
+            variables[name] = create(parameter.prior, name, shape, dims)
+            _settle(model, variables[name], shape, parameter.transform)
     return variables
 
 
@@ -51,7 +80,7 @@ def prior_model(parameters: Mapping[str, Parameter]) -> tuple[Any, dict[str, Any
     import pymc as pm
 
     with pm.Model(model=None) as model:
-        return model, add_priors(parameters)
+        return model, _add(parameters)
 
 
 def reported(model: Any) -> list[Any]:
@@ -98,6 +127,14 @@ def draw_priors(parameters: Mapping[str, Parameter], n: int, seed: Any) -> xr.Da
     dims = [("chain", "draw", *(model.named_vars_to_dims.get(v.name) or ())) for v in variables]
     data = {v.name: (d, [x]) for v, d, x in zip(variables, dims, columns, strict=True)}
     return xr.Dataset(data, {dim: list(labels) for dim, labels in model.coords.items()})
+
+
+def check_domains(parameters: Mapping[str, Parameter]) -> None:
+    """Refuse any prior that reaches outside its parameter's domain, a class's own included."""
+    for name, parameter in parameters.items():
+        bounded = isinstance(parameter.prior, Prior) and parameter.domain != "real"
+        if bounded and parameter.prior.distribution not in _INSIDE[parameter.domain]:
+            check_prior(name, parameter)
 
 
 def check_prior(name: str, parameter: Parameter) -> None:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayesddc._errors import ModelError, suggestion, unknown
+from bayesddc._labels import Coords, by_label, has_labels, without_labels
+from bayesddc._settings import as_tuples
 
 _WRAPPED = "dist"  # the argument of Truncated that is a distribution, not a hyperparameter
 
@@ -33,6 +35,7 @@ class Prior:
             for key, value in arguments.items()
             if value is not None
         }
+        self.labelled = {key: value for key, value in arguments.items() if is_labelled(value)}
 
     @property
     def distribution(self) -> str:
@@ -53,11 +56,23 @@ class Prior:
         return hash(self._distribution)
 
 
-def frozen(value: Any) -> Any:
-    """Arrays and lists as nested tuples of Python values."""
-    if hasattr(value, "__array__"):
-        value = np.asarray(value).tolist()
-    return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+def with_labels(prior: Any, coords: Coords, what: str) -> Any:
+    """`as_prior`, with labelled values and arguments put in the order of `coords`."""
+    if isinstance(prior, Mapping) and "distribution" in prior:
+        prior = Prior(**prior)
+    if not isinstance(prior, Prior):
+        return as_prior(by_label(prior, coords, what), what)
+    if not prior.labelled:
+        return prior
+    ordered = {key: with_labels(value, coords, what) for key, value in prior.labelled.items()}
+    return Prior(prior.distribution, **{**prior.arguments, **ordered})
+
+
+def is_labelled(prior: Any) -> bool:
+    """Whether a prior's values or arguments have labels, and so await a parameter's coords."""
+    if isinstance(prior, Mapping) and "distribution" in prior:
+        prior = Prior(**prior)
+    return bool(prior.labelled) if isinstance(prior, Prior) else has_labels(prior)
 
 
 def as_prior(value: Any, what: str) -> Any:
@@ -81,7 +96,7 @@ def as_prior(value: Any, what: str) -> Any:
             )
         return Prior(value.distribution, **value.parameters)
     try:
-        numbers = np.asarray(value)
+        numbers = np.asarray(without_labels(value))
     except ValueError:
         numbers = np.asarray(None)
     if numbers.dtype.kind not in "iuf" or np.isnan(numbers).any():
@@ -89,13 +104,15 @@ def as_prior(value: Any, what: str) -> Any:
             f"Cannot use {value!r} for {what}. Give a number, a ddc.Prior, a PreliZ distribution "
             "or a pymc-extras Prior."
         )
-    return frozen(numbers.astype(np.float64))
+    return as_tuples(numbers.astype(np.float64))
 
 
 def to_json(value: Any) -> Any:
     """Settings and priors as JSON values. `as_prior` reads the priors back."""
     if isinstance(value, Prior):
         return {"distribution": value.distribution, **to_json(value.arguments)}
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, Mapping):
         return {key: to_json(item) for key, item in value.items()}
     return [to_json(item) for item in value] if isinstance(value, tuple) else value
@@ -128,6 +145,7 @@ def _distribution(prior: Prior, name: str) -> Any:
 
 def create(prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = ()) -> Any:
     """Add the prior to the current PyMC model."""
+    import pymc as pm
 
     def arguments_of(prior: Prior) -> dict[str, Any]:
         # PyMC lets some misspelt arguments pass, which would leave the default in their place.
@@ -153,6 +171,8 @@ def create(prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...
                 np.broadcast_to(value, shape)
         if prior.distribution == "Dirichlet" and "a" in arguments:
             arguments["a"] = arguments["a"] * np.ones(shape)
+        if prior.distribution == "LogitNormal":  # PyMC gives it no transform
+            arguments["default_transform"] = pm.distributions.transforms.logodds
         variable = distribution(name, **arguments, shape=shape, dims=dims or None)
     except ModelError:
         raise

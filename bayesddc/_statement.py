@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from bayesddc._counts import log_sum_exp
@@ -16,8 +18,9 @@ from bayesddc._graphs import as_floats, depends_on, held
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._laws import Block, ByAction, Chain, Fixed, Grids, Law, matrix_rows
 from bayesddc._matrices import as_sparse
+from bayesddc._numpy_meaning import numpy_meaning
 from bayesddc._ops import Solved
-from bayesddc._outside import Outside
+from bayesddc._outside import Outside, distinct_points
 from bayesddc._parametric import expected_values
 from bayesddc._payoffs import conform
 from bayesddc._problem import UNAVAILABLE, Problem, make_problem
@@ -42,6 +45,12 @@ def _as_law(law: Any) -> Law:
     return Fixed() if law is None else law if isinstance(law, Law) else Chain(law)
 
 
+def _as_dict(hook: str, given: Any) -> Mapping[Any, Any]:
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{hook}() must return a dict, not {given!r}.")
+    return given
+
+
 class Statement:
     """`overrides` replaces the matrices of some blocks, by the block's name."""
 
@@ -56,12 +65,21 @@ class Statement:
         self.variables = Named("parameter", variables)
         self._overrides = overrides or {}
 
+    def in_hook(self) -> AbstractContextManager[None]:
+        """The context in which to call a hook that takes these variables."""
+        parameters = self.model._parameters
+        return numpy_meaning(
+            {self.variables[name]: list(p.coords.values()) for name, p in parameters.items()}
+        )
+
     @cached_property
     def blocks(self) -> list[Block]:
         names = self.space.names
         laws: dict[str, tuple[tuple[str, ...], Any]] = {name: ((name,), Fixed()) for name in names}
         stated: set[str] = set()
-        for key, law in self.model.transitions(self.variables).items():
+        with self.in_hook():
+            given = _as_dict("transitions", self.model.transitions(self.variables))
+        for key, law in given.items():
             group = (key,) if isinstance(key, str) else tuple(key)
             for name in group:
                 if name not in names:
@@ -107,8 +125,25 @@ class Statement:
     def outside(self) -> Outside:
         return Outside(self.space, self.blocks)
 
+    def _call_payoffs(self, states: Mapping[str, Any]) -> Mapping[str, Any]:
+        with self.in_hook():
+            try:
+                return self.model.payoffs(self.variables, Named("state variable", states))
+            except (TypeError, IndexError) as error:
+                # Some of NumPy takes no tensors, but states on a grid can be plain arrays.
+                plain = {n: x.data if isinstance(x, Constant) else x for n, x in states.items()}
+                try:
+                    return self.model.payoffs(self.variables, Named("state variable", plain))
+                except Exception:
+                    raise error from None
+
     def payoffs_at(self, states: Mapping[str, Any]) -> dict[str, Any]:
-        given = self.model.payoffs(self.variables, Named("state variable", states))
+        """Each action's payoff at states among which those from outside are not a whole grid."""
+        self.model._payoff_checks.require_elementwise_outside()
+        return self._unchecked_at(states)
+
+    def _unchecked_at(self, states: Mapping[str, Any]) -> dict[str, Any]:
+        given = _as_dict("payoffs", self._call_payoffs(states))
         for action in given:
             if action not in self.space.actions:
                 raise ModelError(f"In payoffs: {unknown('action', action, self.space.actions)}")
@@ -118,10 +153,15 @@ class Statement:
         return {action: given[action] for action in self.space.actions}
 
     @cached_property
-    def payoffs(self) -> dict[str, TensorVariable]:
-        """Each action's payoff on the grid."""
+    def stated_payoffs(self) -> dict[str, TensorVariable]:
         states = {name: as_state(values) for name, values in self.space.values.items()}
-        return {a: conform(u, a, self.space.shape) for a, u in self.payoffs_at(states).items()}
+        return {a: conform(u, a, self.space.shape) for a, u in self._unchecked_at(states).items()}
+
+    @cached_property
+    def payoffs(self) -> dict[str, TensorVariable]:
+        """Each action's payoff on the grid, once the model has passed its checks."""
+        self.model._payoff_checks  # noqa: B018
+        return self.stated_payoffs
 
     @cached_property
     def problem(self) -> Problem:
@@ -146,23 +186,48 @@ class Statement:
     def solved(self) -> Solved:
         return self.problem.solve(held(np.zeros(0, np.uint32), "cells"))
 
+    def payoffs_by_row(self, inner: Ints, values: Floats) -> TensorVariable:
+        """(rows, actions), from each row's own inner state and outside values."""
+        outside, space, states = self.outside, self.space, {}
+        for name in outside.inner_names:
+            own = space.grids[name][space.part(inner * outside.size, [name])]
+            states[name] = held(own, name) if own.dtype.kind in "biuf" else own
+        for name, column in zip(outside.names, values.T, strict=True):
+            states[name] = held(column.copy(), name)
+        zero = pt.zeros_like(states[outside.names[0]])
+        return pt.stack([as_floats(u) + zero for u in self._unchecked_at(states).values()], axis=1)
+
+    def payoffs_by_point(self, inner: Ints, values: Floats) -> TensorVariable:
+        """The same at more cost, from the inner states' whole grids at each outside point."""
+        outside, n = self.outside, len(self.outside.inner_names)
+        points, point = distinct_points(values)
+        states = {
+            name: as_state(
+                self.space.grids[name].reshape([-1 if k == i else 1 for k in range(n + 1)])
+            )
+            for i, name in enumerate(outside.inner_names)
+        }
+        for name, column in zip(outside.names, points.T, strict=True):
+            states[name] = pt.shape_padleft(held(column.copy(), name), n)
+        zero = pt.zeros((*self.space.shape[:n], 1)) + pt.zeros_like(states[outside.names[0]])
+        at = held(inner * len(points) + point, "cells")
+        payoffs = self._unchecked_at(states).values()
+        return pt.stack([(as_floats(u) + zero).ravel()[at] for u in payoffs], axis=1)
+
     def payoff_table(self, inner: Ints, values: Floats) -> TensorVariable:
         """(rows, actions) at inner states and outside values, and -inf where unavailable."""
-        outside, space = self.outside, self.space
-        if outside.names:
-            states = {}
-            for name in outside.inner_names:
-                own = space.grids[name][space.part(inner * outside.size, [name])]
-                states[name] = held(own, name) if own.dtype.kind in "biuf" else own
-            for name, column in zip(outside.names, values.T, strict=True):
-                states[name] = held(column.copy(), name)
-            zero = pt.zeros_like(states[outside.names[0]])
-            columns = [as_floats(u) + zero for u in self.payoffs_at(states).values()]
+        outside, checks = self.outside, self.model._payoff_checks
+        if not outside.names:
+            at, shape = held(inner, "cells"), self.space.shape
+            columns = [pt.broadcast_to(u, shape).ravel()[at] for u in self.payoffs.values()]
+            table = pt.stack(columns, axis=1)
+        elif checks.is_elementwise:
+            table = self.payoffs_by_row(inner, values)
         else:
-            at = held(inner, "cells")
-            columns = [pt.broadcast_to(u, space.shape).ravel()[at] for u in self.payoffs.values()]
+            checks.require_elementwise_outside()
+            table = self.payoffs_by_point(inner, values)
         barred = held(np.where(outside.table[inner] == UNAVAILABLE, -np.inf, 0.0), "unavailable")
-        return pt.stack(columns, axis=1) + barred
+        return table + barred
 
     def log_probs(self, inner: Ints, point: Ints, points: Floats) -> TensorVariable:
         """Log choice probabilities at pairs of an inner state and a row of `points`."""
