@@ -1,111 +1,106 @@
-"""Saved fits: one netCDF file with no code in it. docs/formats.md describes the format."""
+"""Saved fits: one netCDF file with no code in it. docs/saving.md describes the format."""
 
 from __future__ import annotations
 
 import json
 import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc import _registry
-from bayesddc._errors import DataError, ModelError
-from bayesddc._files import writing
+from bayesddc import _format_1, _registry
+from bayesddc._draws import Draws
+from bayesddc._errors import DataError, FitWarning, ModelError
+from bayesddc._files import require_free, writing
+from bayesddc._fingerprint import Fingerprint, in_words
 from bayesddc._fit import Fit
+from bayesddc._json_values import Json, Unsavable, decode, encode_checked
 from bayesddc._model import Model
-from bayesddc._priors import to_json
+from bayesddc._saved_model import require_draws, resolved_priors, with_priors, with_settings
+from bayesddc._stored_tables import decode_data, decode_draws, encode_data, encode_draws
 
-FORMAT = 1
-_GROUPS = ("posterior", "sample_stats")
-
-
-def _encode(data: pd.DataFrame) -> tuple[xr.Dataset, list[dict[str, Any]]]:
-    """Columns by position, since netCDF restricts names. All but plain numbers become codes."""
-    frame = data.reset_index(allow_duplicates=True) if _has_own_index(data) else data
-    variables, columns = {}, []
-    for i, (name, series) in enumerate(frame.items()):
-        column = {
-            "name": name,
-            "dtype": str(series.dtype),
-            "index": i < frame.shape[1] - data.shape[1],
-        }
-        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-            values = series.to_numpy()
-        elif isinstance(series.dtype, pd.CategoricalDtype):
-            values = series.cat.codes.to_numpy()
-            column.update(levels=series.cat.categories.tolist(), ordered=bool(series.cat.ordered))
-        else:
-            try:
-                values, levels = pd.factorize(series)
-            except TypeError:  # unhashable cells, in a column that no model reads
-                values, levels = pd.factorize(series.map(str))
-            column["levels"] = levels.tolist()
-        variables[f"column_{i}"] = ("row", values)
-        columns.append(column)
-    for column, name in zip(columns, data.index.names, strict=False):
-        if column["index"]:
-            column["name"] = name
-    return xr.Dataset(variables), columns
+FORMAT = 2
+N_POINTS = 2  # the draws at which a fingerprint is taken
+CHANGED = "model_changed"  # the key in `Fit.info` of a fit that was opened with an edited class
 
 
-def _has_own_index(data: pd.DataFrame) -> bool:
-    return data.index.names != [None] or not data.index.equals(pd.RangeIndex(len(data)))
+@dataclass(frozen=True)
+class _Contents:
+    """A file, decoded. In format 1, the settings are left in the header."""
+
+    format: int
+    header: Json
+    groups: dict[str, xr.Dataset]
+    data: pd.DataFrame
+    info: dict[str, Any]
+    settings: dict[str, Any] | None = None
+    priors: dict[str, Any] | None = None
+    fingerprint: Fingerprint | None = None
 
 
-def _decode(stored: xr.Dataset, columns: list[dict[str, Any]]) -> pd.DataFrame:
-    series = []
-    for i, column in enumerate(columns):
-        values: Any = stored[f"column_{i}"].to_numpy()
-        if column["dtype"] == "category":
-            values = pd.Categorical.from_codes(values, column["levels"], column["ordered"])
-        elif "levels" in column:
-            values = pd.Series([*column["levels"], None], dtype=object).to_numpy()[values]
-            values = pd.Series(values, dtype=object)
-            # Before pandas 3, "str" is no dtype and would turn missing values into text.
-            values = (
-                values.infer_objects()
-                if column["dtype"] == "str"
-                else values.astype(column["dtype"])
-            )
-        series.append(pd.Series(values, name=column["name"], dtype=values.dtype))
-    n_index = sum(column["index"] for column in columns)
-    data = pd.concat(series[n_index:], axis=1)
-    return (
-        data.set_index(series[:n_index]).rename_axis([c["name"] for c in columns[:n_index]])
-        if n_index
-        else data
-    )
+def _encode_all(values: Mapping[str, object], what: str) -> Json:
+    encoded = {}
+    for name, value in values.items():
+        try:
+            encoded[name] = encode_checked(value)
+        except Unsavable as error:
+            raise ModelError(
+                f"{what.format(name)} cannot be saved: {error}. Use numbers, text, priors, arrays "
+                "or tables, or lists, dicts and sets of them. Meanwhile, "
+                "fit.idata.to_netcdf(path) keeps the draws."
+            ) from None
+    return encoded
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.number | np.bool_) else str(value)
+def _decode_all(encoded: Json) -> dict[str, Any]:
+    return {name: decode(value) for name, value in encoded.items()}
+
+
+def _fingerprint(model: Model, posterior: xr.Dataset, data: pd.DataFrame) -> Fingerprint:
+    return Fingerprint.of(model, list(Draws(model, posterior).evenly(N_POINTS)), data)
+
+
+def _provenance(fit: Fit) -> tuple[dict[str, Any], Json]:
+    """The info to save, and the fingerprint of the model that made the draws.
+
+    A fit that was opened with an edited class keeps its first fingerprint, so that `load` judges
+    each class afresh. If it was reweighted since, no class made its draws, and its warning stays.
+    """
+    info = dict(fit._info)
+    changed = info.get(CHANGED)
+    if changed and changed["reweighted"] == ("reweighting" in info):
+        del info[CHANGED]
+        info["warnings"] = [text for text in info["warnings"] if text != changed["warning"]]
+        return info, changed["fingerprint"]
+    return info, _fingerprint(fit.model, fit._groups["posterior"], fit._data).to_json()
 
 
 def save(fit: Fit, path: Path, overwrite: bool) -> Path:
+    require_free(path, overwrite)
     model_class = type(fit.model)
-    data, columns = _encode(fit._data)
-    try:
-        settings = json.loads(json.dumps(to_json(fit.model._settings())))
-    except TypeError as error:
-        raise ModelError(
-            f"The settings of {model_class.__name__} cannot be saved: {error}. Settings must be "
-            "numbers, text, or lists of them."
-        ) from None
+    settings = _encode_all(fit.model._settings(), f"The setting {{}} of {model_class.__name__}")
+    info, fingerprint = _provenance(fit)
+    groups, group_records = {}, {}
+    for name, draws in fit._groups.items():
+        groups[name], group_records[name] = encode_draws(draws)
+    groups["data"], data_record, kept_as_text = encode_data(fit._data)
     header = {
         "model": _registry.name_of(model_class),
         "class": model_class.__name__,
         "settings": settings,
-        "info": fit._info,
-        "columns": columns,
-        "notes": list(fit._data.attrs.get("notes", ())),
+        "priors": _encode_all(resolved_priors(fit.model), "The prior of {}"),
+        "fingerprint": fingerprint,
+        "info": _encode_all(info, "fit.info[{!r}]"),
+        "groups": group_records,
+        "data": data_record,
     }
-    root = xr.Dataset(
-        attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header, default=_plain)}
-    )
-    tree = xr.DataTree.from_dict({"/": root, **fit._groups, "data": data})
+    root = xr.Dataset(attrs={"bayesddc_format": FORMAT, "bayesddc": json.dumps(header)})
+    tree = xr.DataTree.from_dict({"/": root, **groups})
     # The checksums make a damaged number an error, and not a wrong result.
     encoding = {
         node.path: {name: {"zlib": True, "fletcher32": True} for name in node.data_vars}
@@ -113,16 +108,18 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
     }
     with writing(path, overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        _read(temporary)  # a file that would not open never takes the place of one that does
+    if kept_as_text:
+        warnings.warn(
+            f"The fit is saved, but the data's column {', '.join(map(repr, kept_as_text))} holds "
+            "objects that a file can only keep as text. Drop or convert it before fitting.",
+            FitWarning,
+            stacklevel=3,
+        )
     return path
 
 
-def load(path: str | os.PathLike[str], *, model: type[Model] | None = None) -> Fit:
-    """Open a fit written by `Fit.save`.
-
-    No code is taken from the file. For a model that is not installed under the entry-point group
-    ``bayesddc.models``, pass its class as `model`.
-    """
-    path = Path(path)
+def _open(path: Path) -> xr.DataTree:
     if not path.is_file():
         raise DataError(f"{path} is not a file. Check the path.")
     try:
@@ -139,22 +136,105 @@ def load(path: str | os.PathLike[str], *, model: type[Model] | None = None) -> F
             f"{path} has format {tree.attrs['bayesddc_format']}, and this bayesddc reads formats "
             f"up to {FORMAT}. Upgrade bayesddc."
         )
+    return tree
+
+
+def _decode(tree: xr.DataTree) -> _Contents:
+    header, stored = json.loads(tree.attrs["bayesddc"]), tree["data"].to_dataset()
+    if absent := {"model", "class", "settings"} - header.keys():
+        raise KeyError(*absent)
+    if tree.attrs["bayesddc_format"] == 1:
+        groups = {name: tree[name].to_dataset() for name in ("posterior", "sample_stats")}
+        return _Contents(1, header, groups, _format_1.read_data(stored, header), header["info"])
+    records, fingerprint = header["groups"], header["fingerprint"]
+    return _Contents(
+        format=FORMAT,
+        header=header,
+        groups={name: decode_draws(tree[name].to_dataset(), records[name]) for name in records},
+        data=decode_data(stored, header["data"]),
+        info=_decode_all(header["info"]),
+        settings=_decode_all(header["settings"]),
+        priors=_decode_all(header["priors"]),
+        fingerprint=fingerprint and Fingerprint.from_json(fingerprint),
+    )
+
+
+def _read(path: Path) -> _Contents:
+    tree = _open(path)
     try:
-        header = json.loads(tree.attrs["bayesddc"])
-        name, class_name, settings = header["model"], header["class"], header["settings"]
-        groups = {group: tree[group].to_dataset() for group in _GROUPS}
-        data, info = _decode(tree["data"].to_dataset(), header["columns"]), header["info"]
-    except (KeyError, ValueError, IndexError) as error:
+        return _decode(tree)
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
         raise DataError(f"{path} is damaged ({error!r}). Copy it again, or fit again.") from None
-    if model is None and name not in _registry.registered():
+
+
+def _model_class(path: Path, header: Json, given: type[Model] | None) -> type[Model]:
+    name, class_name = header["model"], header["class"]
+    if given is None and name not in _registry.registered():
         raise ModelError(
             f"{path} is a fit of {class_name}, which is not installed. Import that class and "
             f"call load(path, model={class_name}), or add --model FILE.py:{class_name}."
         )
-    model_class = model or _registry.find(name)
-    if model is not None and model.__name__ != class_name:
-        raise ModelError(f"{path} is a fit of {class_name}, not of {model.__name__}.")
-    attrs = {"simulated": info.get("simulated"), "notes": header.get("notes")}
-    data.attrs = {key: value for key, value in attrs.items() if value}
-    fitted = model_class(**settings)
-    return fitted._fit_class(fitted, data, groups, info)
+    if given is None:
+        return _registry.find(name)
+    if not isinstance(given, type):
+        raise ModelError(f"model= takes the class itself, as in load(path, model={class_name}).")
+    if given.__name__ != class_name:
+        raise ModelError(f"{path} is a fit of {class_name}, not of {given.__name__}.")
+    return given
+
+
+def _model(model_class: type[Model], saved: _Contents) -> tuple[Model, str | None]:
+    """The model as it was fitted, and a warning if its settings are in doubt."""
+    if saved.settings is None or saved.priors is None:
+        model, doubt = _format_1.read_model(model_class, saved.header, saved.data, saved.groups)
+    else:
+        model, doubt = with_priors(with_settings(model_class, saved.settings), saved.priors), None
+    require_draws(model, saved.groups["posterior"])
+    return model, doubt
+
+
+def _changes(model: Model, saved: _Contents) -> list[str]:
+    if saved.fingerprint is None:
+        return _format_1.changes(model, saved.data, saved.groups, saved.info) or []
+    now = _fingerprint(model, saved.groups["posterior"], saved.data)
+    return now.changes_since(saved.fingerprint)
+
+
+def load(path: str | os.PathLike[str], *, model: type[Model] | None = None) -> Fit:
+    """Open a fit written by `Fit.save`, with the settings and the priors that it was made with.
+
+    No code is taken from the file. For a model that is not installed under the entry-point group
+    ``bayesddc.models``, pass its class as `model`. If the class no longer computes what it did, a
+    `FitWarning` says which part has changed, and stays in `Fit.warnings`.
+    """
+    path = Path(path)
+    saved = _read(path)
+    model_class = _model_class(path, saved.header, model)
+    name, info = model_class.__name__, saved.info
+    try:
+        fitted, doubt = _model(model_class, saved)
+    except ModelError as error:
+        raise ModelError(
+            f"{path} does not fit {name} as it is now. {error} Restore the class, or fit again. "
+            "arviz.from_netcdf still reads the draws."
+        ) from None
+    found = [doubt] if doubt else []
+    if CHANGED in info:
+        found.append(info[CHANGED]["warning"])
+    elif changes := _changes(fitted, saved):
+        message = (
+            f"{name} is not the model that this fit was sampled from. What has changed: "
+            f"{in_words(changes)}. Predictions, policies and scores would mix the old draws with "
+            "the new model, so do not use them. Restore the class, or fit again."
+        )
+        found.append(message)
+        info[CHANGED] = {
+            "warning": message,
+            "fingerprint": saved.header.get("fingerprint"),
+            "reweighted": "reweighting" in info,
+        }
+    for message in found:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    if found:
+        info["warnings"] = list(dict.fromkeys([*found, *info["warnings"]]))
+    return fitted._fit_class(fitted, saved.data, saved.groups, info)

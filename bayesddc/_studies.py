@@ -8,53 +8,45 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bayesddc._diagnostics import by_element
 from bayesddc._draws import Draws
-from bayesddc._errors import DataError, EstimationError, FitWarning, ModelError, require_count
+from bayesddc._errors import DataError, EstimationError, FitWarning, require_count
 from bayesddc._executors import completed, local_processes
 from bayesddc._files import writing
+from bayesddc._model import Model
 from bayesddc._parameters import complete, labels
 from bayesddc._prior_model import draw_priors
+from bayesddc._study_design import Design, Options, claim, read_json
 from bayesddc._study_results import RANKED, Calibration, Recovery
-
-if TYPE_CHECKING:
-    from bayesddc._model import Model
-
-Options = Mapping[str, Any]
+from bayesddc._true_types import Values, as_fitted, descending
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _Replicate(Design):
     """From a replication's number and true values to its record."""
 
-    model: Model
-    fit_with: Model
-    simulate: Options
-    fit: Options
-    seed: int
+    def compared(self, truth: Values) -> Values:
+        """The values to set the posterior against."""
+        return as_fitted(self.model._for(truth), self.fitted(truth), truth)
 
-    def __call__(self, item: tuple[int, dict[str, Any]]) -> dict[str, Any]:
+    def __call__(self, item: tuple[int, Values]) -> dict[str, Any]:
         i, truth = item
-        seeds = np.random.SeedSequence([self.seed, i]).generate_state(2).tolist()
-        data = self.model.simulate(truth, **self.simulate, random_seed=seeds[0])
-        model = self.fit_with._for(
-            {n: v for n, v in truth.items() if n in self.fit_with._parameters}
-        )
+        data, model, seed = self.data(i, truth), self.fitted(truth), self.seeds(i)[1]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
-                fit = model.fit(data, **self.fit, cores=1, random_seed=seeds[1], progressbar=False)
+                fit = model.fit(data, **self.fit, cores=1, random_seed=seed, progressbar=False)
         except (DataError, EstimationError) as error:
             return {"error": str(error)}
         if fit._info["interrupted"]:
             raise KeyboardInterrupt
         table, draws = fit.summary(), by_element(fit._draws.posterior)
         parameters, rows = self.model._for(truth)._parameters, {}
-        for name, value in truth.items():
+        for name, value in self.compared(truth).items():
             for label, true in zip(
                 labels(name, parameters[name].coords), np.ravel(value), strict=True
             ):
@@ -69,33 +61,26 @@ class _Replicate:
         }
 
 
-def _as_json(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda x: np.asarray(x).tolist()))
-
-
-def _claim(folder: Path, design: dict[str, Any]) -> None:
-    """Make sure that what the folder already holds is the same study."""
-    manifest = folder / "study.json"
-    if not manifest.exists():
-        with writing(manifest, False) as temporary:
-            temporary.write_text(json.dumps(design, indent=1))
-    stored = _read(manifest)
-    if differ := [key for key in design if stored.get(key) != design[key]]:
-        raise ModelError(f"{folder} holds a study with another {differ[0]}. Choose another folder.")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        return json.loads(path.read_bytes())
-    except ValueError:
-        raise DataError(f"{path} is damaged. Delete it, and run the study again.") from None
+def _warn_of_falling(job: _Replicate, truths: Sequence[Values]) -> None:
+    names = {
+        name for truth in truths for name in descending(job.fitted(truth), job.compared(truth))
+    }
+    if names:
+        warnings.warn(
+            f"The true values of {', '.join(sorted(names))} do not rise, but every draw of them "
+            "does, and the labels cannot simply be exchanged. So no fit can recover them. Give "
+            "them in rising order, and whatever shares their axis, fixed or not, to match.",
+            FitWarning,
+            stacklevel=4,
+        )
 
 
 def _run(
-    job: _Replicate, kind: Any, truths: Sequence[Any], folder: Path, executor: Any
+    job: _Replicate, kind: object, truths: Sequence[Values], folder: Path, executor: Any
 ) -> list[dict[str, Any]]:
-    design = {**vars(job), "model": repr(job.model), "fit_with": repr(job.fit_with), "truth": kind}
-    _claim(folder, _as_json(design))
+    relabelled = any(job.compared(truth) is not truth for truth in truths)
+    claim(folder, job, kind, truths[0], relabelled)
+    _warn_of_falling(job, truths)
     paths = [folder / f"replication-{i:05}.json" for i in range(len(truths))]
     items = [item for item in enumerate(truths) if not paths[item[0]].exists()]
     own = local_processes() if executor is None and items else None
@@ -106,7 +91,7 @@ def _run(
     finally:
         if own is not None:
             own.shutdown(kill_workers=True)
-    records = [_read(path) for path in paths]
+    records = [read_json(path) for path in paths]
     if errors := [record["error"] for record in records if "error" in record]:
         message = (
             f"{len(errors)} of {len(records)} replications gave no fit. The first: {errors[0]}"
@@ -134,7 +119,7 @@ def calibrate(
     ----------
     folder
         Where each replication is stored. The same call carries on a study that was stopped, and
-        more `replications` extend it.
+        more `replications` extend it. It is refused if either model has changed since.
     simulate, fit
         Arguments for `Model.simulate` and `Model.fit`, such as n_units and draws.
     fit_with
@@ -165,7 +150,10 @@ def recover(
     executor: Any = None,
     random_seed: int = 0,
 ) -> Recovery:
-    """Monte Carlo recovery: simulate at `params` many times, and fit. See `calibrate`."""
+    """Monte Carlo recovery: simulate at `params` many times, and fit. See `calibrate`.
+
+    Latent types may come in any order. Results number them as the posterior does.
+    """
     n, seed = (
         require_count("replications", replications),
         require_count("random_seed", random_seed, 0),

@@ -1,4 +1,4 @@
-"""Fits in format 1, which every release must open, and the reports made from them."""
+"""Fits in each format, which every release must open, and the reports made from them."""
 
 import json
 import re
@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import bayesddc as ddc
+
+pytestmark = pytest.mark.filterwarnings("error:.*(is not the model|format 1):bayesddc.FitWarning")
 
 FOLDER = Path(__file__).parent / "fits"
 # For each file: the versions that wrote it, a scenario, and what it gave then.
@@ -29,7 +31,7 @@ def test_a_format_1_fit_gives_what_it_gave(name, tmp_path):
 @pytest.mark.parametrize("model", ["das1992", "cho2001", "gordon2009", "lorincz2005"])
 def test_each_models_report(model, tmp_path, monkeypatch):
     monkeypatch.setattr("bayesddc._report.WORK", 1)
-    fit = ddc.load(next(FOLDER.glob(f"{model}*.nc")))
+    fit = ddc.load(next(FOLDER.glob(f"{model}-pymc*.nc")))
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "The data is simulated" in page
     assert page.count("<img") >= 7
@@ -40,7 +42,7 @@ def test_each_models_report(model, tmp_path, monkeypatch):
 def test_a_damaged_number_is_an_error(tmp_path):
     import h5py
 
-    source = next(FOLDER.glob("rust1987*.nc"))
+    source = next(FOLDER.glob("rust1987-pymc*.nc"))
     with h5py.File(source) as file:
         place = file["posterior/RC"].id.get_chunk_info(0).byte_offset + 20
     content = bytearray(source.read_bytes())

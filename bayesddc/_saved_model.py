@@ -1,0 +1,81 @@
+"""A model as a file records it, and the model made again from that record and its class."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from bayesddc._errors import ModelError
+from bayesddc._kernels.jit import Floats
+from bayesddc._model import Model
+from bayesddc._parameters import checked
+from bayesddc._priors import Prior
+
+Resolved = Prior | Floats | None
+"""A prior, the value of a fixed parameter, or None where a function gives the prior."""
+
+
+def resolved_priors(model: Model) -> dict[str, Resolved]:
+    """Every parameter's prior, whether it was given or is the class's default."""
+    priors: dict[str, Resolved] = {}
+    for name, parameter in model._parameters.items():
+        if parameter.is_fixed:
+            priors[name] = checked(name, parameter, parameter.prior)
+        else:
+            priors[name] = None if parameter.is_latent else parameter.prior
+    return priors
+
+
+def same_prior(first: Resolved, second: Resolved) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return type(first) is type(second) and bool(first == second)
+
+
+def with_settings(model_class: type[Model], settings: Mapping[str, object]) -> Model:
+    known = [item.name for item in dataclasses.fields(model_class)]
+    if gone := [name for name in settings if name not in known]:
+        raise ModelError(f"The class no longer has the setting {', '.join(gone)}.")
+    return model_class(**settings)  # type: ignore[arg-type]
+
+
+def with_priors(model: Model, saved: Mapping[str, Resolved]) -> Model:
+    """The model under the saved priors. Only those that are no longer its own are given to it."""
+    now = resolved_priors(model)
+    differing = {
+        name: prior
+        for name, prior in saved.items()
+        if name in now and prior is not None and not same_prior(prior, now[name])
+    }
+    if gone := [
+        n for n, prior in saved.items() if n not in now and not isinstance(prior, np.ndarray)
+    ]:
+        raise ModelError(f"The class no longer has the parameter {', '.join(gone)}.")
+    if plain := [name for name, prior in saved.items() if prior is None and now[name] is not None]:
+        raise ModelError(f"The prior of {', '.join(plain)} is no longer a function of the others.")
+    if not differing:
+        return model
+    # One default may follow from another prior, so the rest are pinned if they moved with these.
+    model = model.replace(priors={**model.priors, **differing})
+    return with_priors(model, {name: saved[name] for name in saved if name not in differing})
+
+
+def require_draws(model: Model, posterior: xr.Dataset) -> None:
+    """Refuse draws that are not of this model's free parameters."""
+    for name, parameter in model._parameters.items():
+        if parameter.is_fixed:
+            continue
+        if name not in posterior:
+            raise ModelError(f"The class now estimates {name}, of which the fit has no draws.")
+        draws = posterior[name]
+        if draws.shape[2:] != parameter.shape:
+            raise ModelError(
+                f"{name} now has shape {parameter.shape}, but its draws have {draws.shape[2:]}."
+            )
+        for dim, labels in zip(draws.dims[2:], parameter.coords.values(), strict=True):
+            then, now = [*map(str, draws[dim].to_numpy())], [*map(str, labels)]
+            if then != now and sorted(then) == sorted(now):
+                raise ModelError(f"The labels of {name} are now in another order: {now}.")
