@@ -15,6 +15,7 @@ from bayesddc._bands import Bands, legend, panels
 from bayesddc._draws import Draws
 from bayesddc._errors import ModelError, require_count, unknown
 from bayesddc._intervals import as_table, summarise
+from bayesddc._kernels.jit import Ints
 from bayesddc._notes import noted, with_notes
 from bayesddc._observations import Observations
 from bayesddc._problem import TERMINAL
@@ -125,12 +126,24 @@ def _note(observations: Observations, attrition: Attrition) -> str:
         f"Shares are of all decisions by the data's {n_units:,} {units}, run from their first rows."
     )
     if attrition.is_drawn:
+        trait = f" for each first {attrition.trait}" if attrition.trait else ""
         note += (
             f" {attrition.n_lost:,} {units} leave the sample early without an exit. Simulated ones "
-            f"leave at the same rates, by time in the sample and by {model.period_name}, as if for "
-            "reasons that have nothing to do with their states or choices."
+            f"leave at the same rates, by time in the sample and by {model.period_name}{trait}, as "
+            "if for reasons that have nothing to do with their later states or choices."
         )
     return note
+
+
+def _attrition(observations: Observations) -> Attrition:
+    space, first = observations.model._space, observations.panel.is_first
+    traits = {"market": observations.market[first]}
+    for name, grid in space.grids.items():
+        rank = np.unique(grid, return_inverse=True)[1]
+        traits[name] = rank[space.part(observations.state[first], [name])]
+    if observations.group is not None:
+        traits[observations.model._classes.dim] = observations.group[first]
+    return Attrition(observations.panel, observations.post == TERMINAL, traits)
 
 
 def predict(
@@ -139,17 +152,17 @@ def predict(
     model, panel, space = draws.model, observations.panel, draws.model._space
     periods, position = np.unique(panel.period, return_inverse=True)
     is_last = np.roll(panel.is_first, -1)
-    attrition = Attrition(panel, observations.post == TERMINAL)
+    attrition = _attrition(observations)
     rng = np.random.default_rng(random_seed)
     has_gaps = not (panel.follows | panel.is_first).all()
     recorded = panel.unit * periods.size + position
     levels = {**space.grids, "period": panel.period_axis(periods)}
 
-    def tally(rows: Histories) -> dict[str, Any]:
+    def tally(rows: Histories, known: Ints) -> dict[str, Any]:
         at = np.searchsorted(periods, rows.period)
         seen = periods[at] == rows.period
         if has_gaps:
-            beyond = rows.period > panel.period[is_last][rows.unit]
+            beyond = rows.period > known[rows.unit]
             # After its real exit, a unit's rows go missing as often as other rows do.
             beyond[beyond] = rng.random(beyond.sum()) >= attrition.gap_rate
             seen &= beyond | np.isin(rows.unit * periods.size + at, recorded)
@@ -166,9 +179,10 @@ def predict(
     for values, policies in zip(draws.evenly(n), draws.policies(n), strict=True):
         if model._classes.latent:
             member = draw_types(model, values, observations.covariates, rng)
-        units = Units(start, first, attrition.last_periods(rng), paths)
-        counts.append(tally(units.run(policies, member, rng)))
-    data = tally(Histories(panel.unit, panel.period, observations.state, observations.action))
+        known, last = attrition.draw(rng)
+        counts.append(tally(Units(start, first, last, paths).run(policies, member, rng), known))
+    real = Histories(panel.unit, panel.period, observations.state, observations.action)
+    data = tally(real, panel.period[is_last])
     coords = {name: {name: values, "action": list(space.kinds)} for name, values in levels.items()}
     return Predictive(
         {

@@ -238,15 +238,20 @@ def sampled(design, data, rng):
         "window": age < 4,
         "attrition": age < rng.geometric(0.2, n)[unit],
         "staggered": period < 9,
+        "by size": age < 2 + 2 * data["size"],
+        "missing rows": rng.random(len(data)) > 0.2,
     }
     kept["all"] = kept["window"] & kept["attrition"] & kept["staggered"]
     return data.assign(period=period)[kept[design]]
 
 
-@pytest.mark.parametrize("design", ["window", "attrition", "staggered", "all"])
+@pytest.mark.parametrize(
+    "design", ["window", "attrition", "staggered", "all", "by size", "missing rows"]
+)
 def test_the_predictive_check_allows_for_units_that_leave_the_sample(design):
-    truth = {"margin": 0.8, "scale": 0.0, "wear": 0.4}
-    whole = Shop().simulate(truth, n_units=6000, n_periods=30, start={"size": 0}, random_seed=1)
+    truth = {"margin": 0.8, "scale": 0.4, "wear": 0.4}
+    start = {"size": np.resize(SIZES, 6000)}
+    whole = Shop().simulate(truth, n_units=6000, n_periods=30, start=start, random_seed=1)
     data = sampled(design, whole, np.random.default_rng(1))
 
     def z_scores(params):
@@ -271,7 +276,7 @@ def test_a_window_is_drawn_as_the_window():
         for t in range(min(life[unit], 5, 12 - first[unit]))
     ]
     data = pd.DataFrame(rows, columns=["unit", "period", "exits"])
-    drawn = Attrition(ddc.Panel(data), data["exits"].to_numpy()).last_periods(rng)
+    drawn = Attrition(ddc.Panel(data), data["exits"].to_numpy(), {}).draw(rng)[1]
     np.testing.assert_array_equal(drawn, np.minimum(first + 4, 11))
 
 
