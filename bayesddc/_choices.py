@@ -97,6 +97,12 @@ class Mixed(Counted):
     def by_unit(self, population: Population) -> TensorVariable:
         return log_sum_exp(self._by_type(population)[0], 1)
 
+    def ingredients(self, population: Population) -> TensorVariable:
+        """Each type's log-probability of each outcome that occurs, and each unit's log shares."""
+        logs = [own.ravel()[self._distinct[0]] for own in self._log_probs(population)]
+        shares = population.log_shares(held(self.rows.covariates, "covariates"))
+        return pt.concatenate([*logs, pt.maximum(shares.ravel(), -1e300)])  # a share may be zero
+
     def type_probabilities(self, population: Population) -> TensorVariable:
         joint = self._by_type(population)[0]
         return pt.exp(joint - log_sum_exp(joint, 1)[:, None])

@@ -35,7 +35,7 @@ class Coordinates:
             for n, p in parameters.items()
             if p.domain == "simplex"
         }
-        bounded = [np.zeros(0, bool)]
+        domains: list[str] = []
         for name, parameter in parameters.items():
             moves = np.ones(parameter.shape, bool)
             if name in self._tops:
@@ -43,9 +43,12 @@ class Coordinates:
             if still and name in still:
                 moves[still[name]] = False
             self._moves[name] = moves
-            bounded.append(np.full(moves.sum(), parameter.domain not in ("real", "positive")))
+            domains += [parameter.domain] * moves.sum()
         self._start = {name: self._unbounded(name, values[name]) for name in parameters}
-        self.origin, self.bounded = self.vector(values), np.concatenate(bounded)
+        self.origin = self.vector(values)
+        self.real = np.array([domain == "real" for domain in domains], bool)
+        self.positive = np.array([domain == "positive" for domain in domains], bool)
+        self.bounded = ~self.real & ~self.positive
         moving = np.concatenate([np.zeros(0, bool), *(m.ravel() for m in self._moves.values())])
         self.names = np.array(self.elements)[moving]
 
@@ -86,8 +89,9 @@ class Coordinates:
             if parameter.domain == "simplex":
                 rows = x.reshape(-1, x.shape[-1])
                 block = block_diag(*(np.diag(row) - np.outer(row, row) for row in rows))
+            elif parameter.domain == "real":
+                block = np.eye(x.size)
             else:
-                slope = {"real": np.ones(x.shape), "positive": x}.get(parameter.domain, x * (1 - x))
-                block = np.diag(np.ravel(slope))
+                block = np.diag(np.ravel(x if parameter.domain == "positive" else x * (1 - x)))
             blocks.append(block[:, self._moves[name].ravel()])
         return block_diag(*blocks)

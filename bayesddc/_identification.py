@@ -1,8 +1,9 @@
 """Which combinations of parameters the data cannot tell apart.
 
 A combination is not identified if moving along it changes no observation's likelihood, so that the
-outer product of the scores is singular. It is measured near the posterior mode, in units of the
-priors' spread, so an eigenvalue is the data's information over the prior's.
+outer product of the scores is singular. That is judged near the posterior mode, in the likelihood's
+own lengths, so neither the units of a variable nor the width of a prior has a say. Whether the rest
+are weak is judged in units of the priors' spread: it is the data's information over the prior's.
 """
 
 from __future__ import annotations
@@ -20,10 +21,12 @@ from bayesddc._coordinates import Coordinates
 from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, ModelError
 from bayesddc._kernels.jit import Floats
-from bayesddc._likelihood import likelihoods
-from bayesddc._mle import IMPOSSIBLE
+from bayesddc._likelihood import Likelihood, likelihoods
+from bayesddc._maximum import IMPOSSIBLE
+from bayesddc._observations import Observations
 from bayesddc._optimise import approach, climb
 from bayesddc._prior_model import central_values, draw_priors
+from bayesddc._surface import Mask, Spectrum, Surface
 
 NOT_IDENTIFIED, WEAK = "not identified", "weak: the prior says more"
 FLAT_PRIOR_SPREAD = 10.0
@@ -75,6 +78,34 @@ def _sparsest(vectors: Floats) -> Floats:
     return vectors @ np.linalg.inv(vectors[pivots])
 
 
+def _near_mode(surface: Surface, first: Likelihood, spread: Floats) -> Floats:
+    """A point near the mode under normal priors, and away from round numbers."""
+    coordinates = surface.coordinates
+    centre = surface.lifted(surface.shrunk(coordinates.origin))
+    units = np.minimum(surface.units(centre, spread), spread)
+    shrinkage = (units / spread) ** 2
+
+    def posterior(u: Floats, part: Likelihood = surface.likelihood) -> tuple[float, Floats]:
+        total, gradient = part.along(coordinates, surface.values)(centre + units * u)
+        return total - float(shrinkage @ u**2) / 2, gradient * units - shrinkage * u
+
+    # At zero, a product of two coefficients hides both.
+    jitter = np.random.default_rng(0).normal(0, 1e-3, spread.size)
+    if not np.isfinite(posterior(jitter)[0]):
+        raise EstimationError(IMPOSSIBLE)
+    informed = np.array([name.split("[")[0] in first.names for name in coordinates.names])
+    start = approach(partial(posterior, part=first), posterior, jitter, informed)
+    return centre + units * (climb(posterior, start, 1e-3) + jitter)
+
+
+def _weak(spectrum: Spectrum, spread: Floats) -> list[tuple[Floats, float]]:
+    """The identified combinations on which the prior says more, in its units, weakest first."""
+    null = np.linalg.qr(_sparsest(spectrum.null) * (spectrum.scale / spread)[:, None])[0]
+    root = spectrum.root / spread[:, None]
+    vectors, errors, _ = np.linalg.svd(root - null @ (null.T @ root), full_matrices=False)
+    return [(v, error**-2) for v, error in zip(vectors.T, errors, strict=True) if error > 1]
+
+
 def identify(observations: Any) -> Identification:
     model, (first, _, joint) = observations.model, likelihoods(observations)
     parameters, values = model._parameters, central_values(model._parameters)
@@ -87,35 +118,27 @@ def identify(observations: Any) -> Identification:
     if not free:
         raise ModelError("Every parameter is fixed, so there is nothing to identify.")
     coordinates = Coordinates(free, values)
-    spread, centre = _spread(model, coordinates), values
-
-    def posterior(z: Floats, part: Any = joint) -> tuple[float, Floats]:
-        total, gradient = part.along(coordinates, centre)(coordinates.origin + spread * z)
-        return total - float(z @ z) / 2, gradient * spread - z
-
-    # Away from round numbers: at zero, a product of two coefficients hides both.
-    jitter = np.random.default_rng(0).normal(0, 1e-3, spread.size)
-    if not np.isfinite(posterior(jitter)[0]):
-        raise EstimationError(IMPOSSIBLE)
+    surface = Surface(joint, coordinates, values)
+    spread = _spread(model, coordinates)
     with threadpool_limits(1):
-        informed = np.array([name.split("[")[0] in first.names for name in coordinates.names])
-        without_choices = partial(posterior, part=first)
-        mode = (
-            climb(posterior, approach(without_choices, posterior, jitter, informed), 1e-3) + jitter
-        )
-        values = {**values, **coordinates.values(coordinates.origin + spread * mode)}
-        information = joint.information(coordinates, values) * np.outer(spread, spread)
-    strengths, vectors = np.linalg.eigh(information)
-    null = strengths < max(1e-6, 1e-12 * strengths[-1])
-    weak = ~null & (strengths < 1)
-    found = [(vector, 0.0, NOT_IDENTIFIED, 1e-3) for vector in _sparsest(vectors[:, null]).T]
-    found += [(v, s, WEAK, 0.25) for v, s in zip(vectors.T[weak], strengths[weak], strict=True)]
+        point = surface.at(_near_mode(surface, first, spread))
+        spectrum = point.spectrum(point.outer_product())
+
+    def row(step: Floats, inside: Mask, strength: float, verdict: str) -> tuple[Any, ...]:
+        ratios = " : ".join(f"{x:.3g}" for x in step[inside] / step[inside][0])
+        return ", ".join(coordinates.names[inside]), ratios, strength, verdict
+
     rows, unidentified = [], []
-    for vector, strength, verdict, least in found:
-        inside = abs(vector) > least * abs(vector).max()
-        names, step = tuple(coordinates.names[inside].tolist()), (vector * spread)[inside]
-        ratios = " : ".join(f"{x:.3g}" for x in step / step[0])
-        rows.append((", ".join(names), ratios, strength, verdict))
-        unidentified += [names] if verdict == NOT_IDENTIFIED else []
+    for vector in _sparsest(spectrum.null).T:
+        inside = abs(vector) > 1e-3 * abs(vector).max()
+        rows.append(row(vector * spectrum.scale, inside, 0.0, NOT_IDENTIFIED))
+        unidentified.append(tuple(coordinates.names[inside].tolist()))
+    for vector, strength in _weak(spectrum, spread):
+        # Among a market's few figures, one that is fitted exactly has no score, yet says much.
+        if not isinstance(observations, Observations):
+            strength = max(strength, point.curvature_along(vector * spread))
+        if strength >= 1:
+            continue
+        rows.append(row(vector * spread, abs(vector) > 0.25 * abs(vector).max(), strength, WEAK))
     table = pd.DataFrame(rows, columns=["parameters", "moving as", "information", "verdict"])
     return Identification(unidentified, table.set_index("parameters"))

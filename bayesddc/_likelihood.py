@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
 
+from bayesddc._choices import NAME as CHOICES
 from bayesddc._coordinates import Coordinates
 from bayesddc._counts import outcomes_of
+from bayesddc._errors import ModelError
 from bayesddc._graphs import depends_on
 from bayesddc._kernels.jit import Floats
 from bayesddc._ops import interpret_warm
@@ -21,27 +27,84 @@ from bayesddc._optimise import Objective
 Values = dict[str, Floats]
 
 
-class Likelihood:
-    """Some of a model's observed variables, as a function of the parameters."""
+@dataclass(frozen=True)
+class Term:
+    """One observed variable or potential: the log-likelihood of each outcome, and its count.
 
-    def __init__(self, variables: Mapping[str, Any], observed: Sequence[tuple[Any, Any]]) -> None:
-        self._variables = dict(variables)
-        self._observed = observed
-        self._total = pt.add(np.float64(0), *(pm.logp(*pair).sum() for pair in observed))
-        self.names = depends_on([self._total], self._variables)
+    A potential's elements need not be observations, so their scores say nothing of information.
+    `gauge`, if given, shows better than `logs` how far a parameter must move to matter: a history
+    is blind to a type that does not fit it, and too sensitive to one that does.
+    """
+
+    name: str
+    total: TensorVariable
+    logs: TensorVariable
+    counts: ArrayLike = 1
+    is_potential: bool = False
+    gauge: TensorVariable | None = None
+
+
+def terms_of(holder: pm.Model) -> list[Term]:
+    """Every part of a PyMC model's likelihood. It may have no unobserved variables."""
+    if holder.free_RVs:
+        raise ModelError(
+            f"The model's likelihood makes the random variable {holder.free_RVs[0].name}, which is "
+            "not observed, so only a joint fit() can estimate it. Declare it in parameters(), or "
+            "give it observed= data with no missing values."
+        )
+    data = {rv: holder.rvs_to_values[rv] for rv in holder.observed_RVs}
+    named = {rv.name: rv for rv in data}
+    terms = []
+    for rv, observed in data.items():
+        if depends_on(rv.owner.inputs, named):  # it is conditional on another observed variable
+            (logs,) = holder.logp([rv], sum=False)
+            terms.append(Term(rv.name, logs.sum(), logs))
+        else:
+            counts, logs = outcomes_of(rv, observed)
+            terms.append(Term(rv.name, pm.logp(rv, observed).sum(), logs, counts))
+    for potential in holder.potentials:
+        used = {named[name]: data[named[name]] for name in depends_on([potential], named)}
+        logs = graph_replace(potential, used, strict=False) if used else potential
+        terms.append(Term(potential.name, logs.sum(), logs, is_potential=True))
+    return terms
+
+
+class Likelihood:
+    """Some terms of a model's likelihood, as a function of the parameters."""
+
+    def __init__(self, variables: Mapping[str, TensorVariable], terms: Sequence[Term]) -> None:
+        self.variables, self.terms = dict(variables), terms
+        self._total = pt.add(np.float64(0), *(term.total for term in terms))
+        self.names = depends_on([self._total], self.variables)
 
     @cached_property
-    def _function(self) -> Any:
-        inputs = list(self._variables.values())
+    def potentials(self) -> Likelihood:
+        return Likelihood(self.variables, [term for term in self.terms if term.is_potential])
+
+    @cached_property
+    def gauge(self) -> Likelihood:
+        """The likelihood whose `logs` are the terms' gauges."""
+        if all(term.gauge is None for term in self.terms):
+            return self
+        terms = [t if t.gauge is None else Term(t.name, t.total, t.gauge) for t in self.terms]
+        return Likelihood(self.variables, terms)
+
+    @cached_property
+    def _function(self) -> Callable[..., list[Floats]]:
+        inputs = list(self.variables.values())
         gradients = pytensor.grad(self._total, inputs, disconnected_inputs="ignore")
         return interpret_warm(inputs, [self._total, *gradients])
 
+    @cached_property
+    def _logs(self) -> Callable[..., list[Floats]]:
+        return interpret_warm(list(self.variables.values()), [term.logs for term in self.terms])
+
     def __call__(self, values: Values) -> tuple[float, Values]:
         try:
-            total, *gradients = self._function(*(values[name] for name in self._variables))
+            total, *gradients = self._function(*(values[name] for name in self.variables))
         except pm.logprob.utils.ParameterValueError:
             return -np.inf, {name: np.zeros(value.shape) for name, value in values.items()}
-        return float(total), dict(zip(self._variables, gradients, strict=True))
+        return float(total), dict(zip(self.variables, gradients, strict=True))
 
     def along(self, coordinates: Coordinates, values: Values) -> Objective:
         """The log-likelihood and its gradient in some coordinates, with the rest at `values`."""
@@ -50,34 +113,40 @@ class Likelihood:
             moved = coordinates.values(z)
             total, gradients = self({**values, **moved})
             gradient = np.concatenate([np.ravel(gradients[name]) for name in moved])
-            return total, gradient @ coordinates.jacobian(moved)
+            with np.errstate(all="ignore"):  # searches reject a gradient that is not finite
+                return total, gradient @ coordinates.jacobian(moved)
 
         return objective
 
-    def information(self, coordinates: Coordinates, values: Values) -> Floats:
-        """The sum over observations of the outer product of each one's score."""
-        outcomes = [outcomes_of(*pair) for pair in self._observed]
-        function = interpret_warm(list(self._variables.values()), [logs for _, logs in outcomes])
+    def by_term(self, values: Values) -> list[Floats]:
+        """Each term's `logs`."""
+        return self._logs(*(values[name] for name in self.variables))
 
-        def at(z: Floats) -> list[Floats]:
-            moved = {**values, **coordinates.values(z)}
-            return function(*(moved[name] for name in self._variables))
+    def _counts(self, parts: Sequence[Floats]) -> list[Floats]:
+        pairs = zip(self.terms, parts, strict=True)
+        return [np.broadcast_to(term.counts, logs.shape) for term, logs in pairs]
 
-        z = coordinates.vector(values)
-        shapes = [logs.shape for logs in at(z)]
-        counts = np.concatenate(
-            [
-                np.broadcast_to(n, shape).ravel()
-                for (n, _), shape in zip(outcomes, shapes, strict=True)
-            ]
-        )
+    def logs(self, values: Values) -> Floats:
+        """The log-likelihood of each distinct observation. NaN if the values are not valid."""
+        try:
+            parts = self.by_term(values)
+        except pm.logprob.utils.ParameterValueError:
+            return np.array(np.nan)
+        seen = [logs[n > 0] for logs, n in zip(parts, self._counts(parts), strict=True)]
+        return np.concatenate([np.zeros(0), *seen])
 
-        def seen(z: Floats) -> Floats:
-            return np.concatenate([logs.ravel() for logs in at(z)])[counts > 0]
+    def counts(self, values: Values) -> Floats:
+        """How often each of `logs` occurred, with 0 for the elements of a potential."""
+        pairs = zip(self.terms, self._counts(self.by_term(values)), strict=True)
+        return np.concatenate([np.zeros(0), *(n[n > 0] * (not t.is_potential) for t, n in pairs)])
 
-        shifts = np.diag(1e-5 * (1 + abs(z)))
-        scores = np.array([(seen(z + h) - seen(z - h)) / (2 * h.sum()) for h in shifts])
-        return (scores * counts[counts > 0]) @ scores.T
+
+def first_likelihood(observations: Any) -> Likelihood:
+    """The part that needs no solution."""
+    population = observations.model._population
+    with pm.Model(model=None) as holder:
+        observations.add_first_step(population)
+    return Likelihood(population.variables, terms_of(holder))
 
 
 def likelihoods(observations: Any) -> list[Likelihood]:
@@ -85,8 +154,12 @@ def likelihoods(observations: Any) -> list[Likelihood]:
     population = observations.model._population
     with pm.Model(model=None) as holder:
         observations.add_first_step(population)
-        n_first = len(holder.observed_RVs)
+        early = set(holder.named_vars)
         observations.add_choices(population)
-    observed = [(rv, holder.rvs_to_values[rv]) for rv in holder.observed_RVs]
-    parts = observed[:n_first], observed[n_first:], observed
-    return [Likelihood(population.variables, part) for part in parts]
+    terms = terms_of(holder)
+    if observations.model._classes.latent:
+        gauge = observations.choices.ingredients(population)
+        terms = [replace(term, gauge=gauge) if term.name == CHOICES else term for term in terms]
+    first = [term for term in terms if term.name in early]
+    choices = [term for term in terms if term.name not in early]
+    return [Likelihood(population.variables, part) for part in (first, choices, terms)]

@@ -2,13 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
+
+from pytensor.graph.basic import Variable
+
+from bayesddc._errors import ModelError, unknown
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
 
 
+def _names(returned: object, hook: str) -> list[str]:
+    if returned is None:
+        return []
+    if isinstance(returned, str):
+        return [returned]
+    if isinstance(returned, Iterable) and not isinstance(returned, Variable | Mapping):
+        names = list(returned)
+        if all(isinstance(name, str) for name in names):
+            return names
+    raise ModelError(
+        f"{hook} returned {returned!r}. Return the names of the state variables whose transitions "
+        "its variables stand for, or nothing. Its PyMC variables count without being returned."
+    )
+
+
 def add_own_likelihood(model: Model, p: Mapping[str, Any], data: object) -> Collection[str]:
     """Run the hook, and give the state variables whose transitions it stands for."""
-    return model.likelihood(p, data) or ()
+    hook = f"{type(model).__name__}.likelihood()"
+    covered = _names(model.likelihood(p, data), hook)
+    for name in covered:
+        if name not in model._space.names:
+            problem = unknown("state variable", name, model._space.names)
+            raise ModelError(f"In what {hook} returned: {problem}")
+    for block in model._plain._statement.blocks if covered else ():
+        left_out = [name for name in block.names if name not in covered]
+        if 0 < len(left_out) < len(block.names):
+            raise ModelError(
+                f"{' and '.join(block.names)} move together, but {hook} does not return "
+                f"{', '.join(left_out)}. Give the likelihood of all their moves and return all "
+                "their names, or give them separate transitions."
+            )
+    return covered
