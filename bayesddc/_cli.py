@@ -112,7 +112,13 @@ def _parser() -> argparse.ArgumentParser:
         "--reweight", metavar="NAME=VALUE", **repeated,
         help="after sampling, reweight the draws to the model with this setting",
     )  # fmt: skip
-    command("mle", estimate).add_argument("--json", action="store_true", help="print JSON")
+    mle = command("mle", estimate)
+    mle.add_argument(
+        "--errors", choices=["bhhh", "hessian", "cluster"],
+        help="the standard errors (default: bhhh for panels, hessian for markets); cluster "
+        "allows any dependence among a unit's rows",
+    )  # fmt: skip
+    mle.add_argument("--json", action="store_true", help="print JSON")
     command("check", data)
     simulate = command("simulate", model, overwrite)
     simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a CSV file")

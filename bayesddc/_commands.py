@@ -80,20 +80,21 @@ def _json_ready(value: Any) -> Any:
         return {key: _json_ready(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_json_ready(item) for item in value]
-    return value if math.isfinite(value) else None
+    return value if isinstance(value, str) or math.isfinite(value) else None
 
 
 def mle(options: Namespace) -> None:
     """Estimate by maximum likelihood."""
     config, model, data = _inputs(options)
-    estimate = model.mle(data, transitions=config.sampler.get("transitions"))
+    estimate = model.mle(data, transitions=config.sampler.get("transitions"), **config.mle)
     if options.json:
-        names = ("params", "se", "choice_loglik", "transition_loglik")
+        names = ("params", "se", "choice_loglik", "transition_loglik", "errors")
         print(json.dumps(_json_ready({name: getattr(estimate, name) for name in names}), indent=2))
         return
     print(estimate.summary().to_string(float_format="{:.6g}".format))
     print(f"\nchoice log-likelihood      {estimate.choice_loglik:.3f}")
     print(f"transition log-likelihood  {estimate.transition_loglik:.3f}")
+    print(f"standard errors            {estimate.errors}")
 
 
 def check(options: Namespace) -> None:

@@ -16,6 +16,7 @@ from bayesddc._priors import Prior
 _KEYS = {
     "data": ("columns", "mend", "encoding", "decimal", "sheet", "date_format"),
     "sampler": ("draws", "tune", "chains", "cores", "target_accept", "transitions", "seed"),
+    "mle": ("errors",),
 }
 
 
@@ -58,6 +59,7 @@ class Config:
     sampler: dict[str, Any] = field(default_factory=dict)
     reweight: dict[str, Any] = field(default_factory=dict)
     scenarios: dict[str, Any] = field(default_factory=dict)
+    mle: dict[str, Any] = field(default_factory=dict)
 
 
 def _read(path: Path) -> Config:
@@ -76,6 +78,8 @@ def _read(path: Path) -> Config:
             if key not in _KEYS[name]:
                 raise ModelError(f"In {path}, [{name}]: {unknown('key', key, _KEYS[name])}")
     config = Config(**found)
+    for name in config.settings.keys() & config.priors.keys():
+        raise ModelError(f"In {path}: {name} is in both [settings] and [priors]. Keep one.")
     for table in (config.settings, config.priors, config.reweight):
         table.update({key: parse_value(x) for key, x in table.items() if isinstance(x, str)})
     for name, changes in config.scenarios.items():

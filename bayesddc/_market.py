@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayesddc._definition import Variables
 from bayesddc._errors import EstimationError, ModelError, require_count
+from bayesddc._evidence import try_own_likelihood
 from bayesddc._graphs import as_floats, depends_on, structure
 from bayesddc._heterogeneity import Population
 from bayesddc._kernels.jit import Floats
@@ -172,6 +173,10 @@ class MarketObservations:
         for name, outcome in self._outcomes(population).items():
             if isinstance(outcome, Measurement):
                 outcome._add(name, self.keep(name, _periods(outcome)))
+
+    def try_own_likelihood(self) -> None:
+        """Let the model's `likelihood` read the data, without keeping what it builds."""
+        try_own_likelihood(self.model, self.market)
 
     def require_maximum(self) -> None:
         """Totals give no sign in advance that an estimate is infinite."""

@@ -1,114 +1,234 @@
-"""Coding mistakes in panels: recognising them, and putting them right when the user asks."""
+"""Coding mistakes in panels: putting them right when the user asks, and advising on them.
+
+A mend is tried before it is trusted: the model is shown the data with and without it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bayesddc._errors import BayesDDCError, DataError, unknown
+from bayesddc._errors import BayesDDCError, DataError, FitWarning, ModelError, unknown
+from bayesddc._mapped import Trial, trial, with_mapping_in_force
+from bayesddc._mistakes import Mend, Misfit, common, reset_early
 from bayesddc._panel import Panel, on_complete_rows
+from bayesddc._table import BadRows
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
 
+__all__ = ["Mend", "common", "explained", "mended"]
+
 MAX_ROWS_TO_RETRY = 2_000_000
+# A stray bad row is no reason to recode the actions of more than this many rows.
+MAX_RECODED_PER_BAD_ROW = 20
 
 
 @dataclass(frozen=True)
-class Mend:
-    """A coding mistake that `read(..., mend=name)` puts right.
+class _Change:
+    """The data after a mend, how many cells of each column changed, and how many rows went."""
 
-    Parameters
-    ----------
-    mistake
-        What is wrong, to follow "It looks as if".
-    change
-        What the mend does to the data, as a sentence.
-    apply
-        From the panel to the columns that change, in the panel's order.
-    """
-
-    mistake: str
-    change: str
-    apply: Callable[[Panel], Mapping[str, Any]]
+    data: pd.DataFrame
+    cells: Mapping[str, int]
+    dropped: int
 
 
-def common(model: Model) -> dict[str, Mend]:
-    labels, grids = np.array(model._space.actions, dtype=object), model._space.grids
+def _asked(mend: Mend, panel: Panel) -> tuple[Panel, Mapping[str, Any], Any]:
+    if mend.against is not None and (reason := mend.against(panel)):
+        raise Misfit(reason)
+    drops = np.zeros(len(panel), bool) if mend.drops is None else mend.drops(panel)
+    return panel, mend.apply(panel), drops
 
-    def earlier(panel: Panel) -> dict[str, Any]:
-        names = np.array(list(dict.fromkeys([*labels, *model._space.kinds])), dtype=object)
-        action = panel.actions(list(names))
-        usual = np.bincount(action).argmax()
-        return {"action": names[np.where(np.roll(panel.follows, -1), np.roll(action, -1), usual)]}
 
-    def from_zero(panel: Panel) -> dict[str, Any]:
-        counted = [n for n, grid in grids.items() if np.array_equal(grid, np.arange(grid.size))]
-        columns = {name: panel.numbers(name) for name in counted if name in panel}
-        return {name: values - 1 for name, values in columns.items() if values.min() >= 1}
-
-    mends = {
-        "late-action": Mend(
-            "each action is recorded one row late",
-            "Each action moves to the row before. A last row gets the commonest action.",
-            earlier,
-        ),
-        "states-from-one": Mend(
-            "states are counted from 1", "1 is taken from each state.", from_zero
-        ),
-    }
-    if labels.size == 2:
-        mends["swapped-codes"] = Mend(
-            f"the codes are swapped, so that 1 means {labels[0]}",
-            "The two actions change places.",
-            lambda panel: {"action": labels[1 - panel.actions(list(labels))]},
+def _for_each_row(values: Any, panel: Panel, what: str) -> NDArray[Any]:
+    if np.shape(values) not in ((), (len(panel),)):
+        raise ModelError(
+            f"{what} has shape {np.shape(values)}, but the panel has {len(panel):,} rows. Give one "
+            "value for each row."
         )
-    return mends
+    return np.broadcast_to(values, len(panel))
 
 
-def _applied(mend: Mend, panel: Panel) -> tuple[Panel, Mapping[str, Any]]:
-    return panel, mend.apply(panel)
+def _differing(panel: Panel, column: str, values: NDArray[Any], actions: Sequence[str]) -> int:
+    old = panel._series(column).to_numpy(object)[panel.rows]
+    if column == "action" and values.dtype.kind in "OU":
+        with suppress(DataError):
+            old = np.array(actions, object)[panel.actions(actions)]  # it may hold codes
+    missing = pd.isna(old) | pd.isna(values)
+    differ = old[~missing] != values.astype(object)[~missing]
+    return int(differ.sum() + (pd.isna(old) != pd.isna(values)).sum())
+
+
+def _change(model: Model, data: pd.DataFrame, name: str) -> _Change:
+    """Raises a Misfit if the data speaks against the mend, or the mend would change nothing."""
+    mend, notes = model.mends()[name], data.attrs.get("notes", [])
+    if not isinstance(mend, Mend):
+        raise ModelError(f"In mends(), {name} must be a ddc.Mend, not {mend!r}.")
+    panel, columns, drops = on_complete_rows(model._panel(data), partial(_asked, mend))
+    if not isinstance(columns, Mapping):
+        raise ModelError(f"The mend {name} must return a dict of the columns that it changes.")
+    actions = list(dict.fromkeys([*model._space.actions, *model._space.kinds]))
+    data, cells = panel._data.copy(), {}
+    for column, given in columns.items():
+        values = _for_each_row(given, panel, f"Column {column!r} of the mend {name}")
+        target = panel._find(column)
+        if target is None:
+            target, data[column], cells[column] = column, None, len(panel)
+        else:
+            cells[target] = _differing(panel, column, values, actions)
+        whole = data[target].to_numpy(object, copy=True)
+        whole[panel.rows] = values
+        data[target] = pd.Series(whole, data.index).infer_objects()
+    drops = _for_each_row(drops, panel, f"What the mend {name} drops").astype(bool)
+    note, dropped = f"Mended ({name}): {mend.change}", int(drops.sum())
+    if dropped:
+        kept = np.ones(len(data), bool)
+        kept[panel.rows[drops]] = False
+        place = panel._place(int(drops.argmax()))
+        note += f" This left out {dropped:,} of {len(data):,} rows, starting at {place}."
+        data = data[kept].reset_index(drop=True)
+    elif not any(cells.values()):
+        raise Misfit("it would change nothing")
+    data.attrs["notes"] = [*notes, note]
+    return _Change(data, {column: n for column, n in cells.items() if n}, dropped)
+
+
+def _outcome(model: Model, data: pd.DataFrame, name: str) -> tuple[_Change, Trial] | None:
+    """What comes of a mend that the user has not asked for. None if it does not apply."""
+    try:
+        change = _change(model, data, name)
+    except Exception:  # a mend need not cope with data that it was not written for
+        return None
+    return change, trial(model, change.data)
+
+
+def _helps(model: Model, data: pd.DataFrame, name: str, error: Exception) -> bool:
+    """Whether a mend removes an error, though another may follow."""
+    if len(data) > MAX_ROWS_TO_RETRY:
+        return True
+    if (outcome := _outcome(model, data, name)) is None:
+        return False
+    left = outcome[1].error
+    return str(left) != str(error) and getattr(left, "mend", None) != name
+
+
+def _supported(model: Model, data: pd.DataFrame, error: Exception, but: str = "") -> list[str]:
+    """The mend that an error names, or else all those that make the data acceptable."""
+
+    def works(name: str) -> bool:
+        outcome = _outcome(model, data, name)
+        if outcome is None or outcome[1].error is not None:
+            return False
+        recoded = outcome[0].cells.get("action", 0)
+        return not isinstance(error, BadRows) or recoded <= MAX_RECODED_PER_BAD_ROW * error.count
+
+    if not isinstance(error, DataError) or error.mend in ("", but):
+        return []
+    mends = model.mends()
+    if error.mend in mends and _helps(model, data, error.mend, error):
+        return [error.mend]
+    if len(data) > MAX_ROWS_TO_RETRY:
+        return []
+    return [name for name in mends if name != but and works(name)]
+
+
+def _advice(model: Model, names: Sequence[str]) -> str:
+    mends = model.mends()
+    if len(names) == 1:
+        return (
+            f"It looks as if {mends[names[0]].mistake}. If so, read the data with "
+            f'model.read(..., mend="{names[0]}"), or add --mend {names[0]}.'
+        )
+    readings = ", or ".join(f"{mends[name].mistake} (--mend {name})" for name in names)
+    return (
+        f"The data is ambiguous: either {readings}. These give different estimates, so find out "
+        "how it was recorded, and name that mend. In Python it is model.read(..., mend=NAME)."
+    )
+
+
+def _judge(model: Model, data: pd.DataFrame, names: Sequence[str], change: _Change) -> None:
+    """Refuse the first of some mends if the model's view of the data is against it."""
+    name, is_last = names[0], len(names) == 1
+    before, after = trial(model, data), trial(model, change.data)
+    if after.error is None and not change.dropped and not after.reads_any(change.cells):
+        raise Misfit(f"it changes {', '.join(change.cells)}, which the model does not read here")
+    if before.error is None:
+        if after.error is not None and is_last:
+            raise Misfit("the model accepts the data as it is, and would refuse it once mended")
+        if not any(name in concern for concern in before.concerns):
+            _caution(
+                f"The data is acceptable without the mend {name}, and nothing in it shows that "
+                f"{model.mends()[name].mistake}. Leave the mend out unless you know that it is so."
+            )
+        return
+    rivals = [n for n in _supported(model, data, before.error, but=name) if n not in names]
+    if not rivals:
+        return
+    is_named = getattr(before.error, "mend", None) in rivals
+    if after.error is None and not is_named:
+        _caution(f"The mend {name} was used. {_advice(model, [name, *rivals])}")
+    elif after.error is None or (is_last and _is_enough(model, data, rivals[0])):
+        raise Misfit("another mistake explains it", instead=rivals)
+
+
+def _is_enough(model: Model, data: pd.DataFrame, name: str) -> bool:
+    outcome = _outcome(model, data, name)
+    return outcome is not None and outcome[1].error is None
+
+
+def _caution(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=5)
+
+
+def _refusal(model: Model, data: pd.DataFrame, name: str, misfit: Misfit) -> DataError:
+    error, instead = trial(model, data).error, misfit.instead
+    if error is not None and not instead:
+        instead = _supported(model, data, error, but=name)
+    text = f"The mend {name} does not fit this data: {misfit}."
+    if not instead:
+        return DataError(f"{text} Leave the mend out.")
+    return DataError(f"{text} {_advice(model, instead)}", mend=_only(instead))
+
+
+def _only(names: Sequence[str]) -> str | None:
+    return names[0] if len(names) == 1 else None
 
 
 def mended(model: Model, data: pd.DataFrame, names: str | Sequence[str]) -> pd.DataFrame:
-    for name in [names] if isinstance(names, str) else names:
-        mends = model.mends()
+    """What the reader found, with the user's mapping of columns in force and the mends applied."""
+    names = [names] if isinstance(names, str) else list(names)
+    mends = model.mends() if names else {}
+    for name in names:
         if name not in mends:
             raise DataError(unknown("mend", name, mends) if mends else "This model has no mends.")
-        mend, notes = mends[name], data.attrs.get("notes", [])
-        panel, columns = on_complete_rows(model._panel(data), partial(_applied, mend))
-        data = panel._data.copy()
-        for column, values in columns.items():
-            target, values = panel._find(column), np.asarray(values)
-            whole = data[target].to_numpy(object, copy=True)
-            whole[panel.rows] = values
-            data[target] = pd.Series(whole, data.index).infer_objects()
-        data.attrs["notes"] = [*notes, f"Mended ({name}): {mend.change}"]
-    return data
+
+    def apply_all(data: pd.DataFrame) -> pd.DataFrame:
+        for i, name in enumerate(names):
+            try:
+                change = _change(model, data, name)
+                _judge(model, data, names[i:], change)
+            except Misfit as misfit:
+                raise _refusal(model, data, name, misfit) from None
+            data = change.data
+        return data
+
+    return with_mapping_in_force(model, data, apply_all)
 
 
 def explained(model: Model, data: pd.DataFrame, error: DataError) -> DataError:
-    """The error, with the mend that it names or that makes the data acceptable."""
-
-    def works(name: str) -> bool:
-        try:
-            model._observe_as_given(mended(model, data, name))
-        except BayesDDCError:
-            return False
-        return True
-
-    mends, name = model.mends(), error.mend
-    if name is None and len(data) <= MAX_ROWS_TO_RETRY:
-        name = next(filter(works, mends), None)
-    if name is None or name not in mends:
-        return error
-    return DataError(
-        f"{error} It looks as if {mends[name].mistake}. If so, read the data with "
-        f'model.read(..., mend="{name}"), or add --mend {name}.',
-        mend=name,
-    )
+    """The error, with the mends that the data supports."""
+    if names := _supported(model, data, error):
+        return DataError(f"{error} {_advice(model, names)}", mend=_only(names))
+    if isinstance(error, BadRows) and "late-action" in model.mends():
+        with suppress(BayesDDCError):
+            if reason := on_complete_rows(model._panel(data), partial(reset_early, model)):
+                return DataError(f"{error} Note that {reason}.")
+    return DataError(str(error))

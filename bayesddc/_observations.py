@@ -10,17 +10,20 @@ import pandas as pd
 
 from bayesddc._choices import Counted, Mixed
 from bayesddc._errors import EstimationError
+from bayesddc._evidence import Evidence, try_own_likelihood
 from bayesddc._graphs import depends_on
 from bayesddc._heterogeneity import Population
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._laws import Block, Steps, distinct
 from bayesddc._own_likelihood import add_own_likelihood
-from bayesddc._panel import Panel
+from bayesddc._panel import AfterExit, Panel
 from bayesddc._problem import TERMINAL, UNAVAILABLE
 from bayesddc._rows import Rows
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
+
+STRAY = 0.2  # more rows than this share after an exit may mean that the actions are miscoded
 
 
 class Observations(Rows):
@@ -32,14 +35,7 @@ class Observations(Rows):
         given = self.observed.get("action")
         self.action = panel.actions(space.actions) if given is None else np.asarray(given)
         self.post = space.after(self.state, self.action)
-        panel.require(
-            panel.is_first | (panel.previous(self.post) != TERMINAL),
-            lambda i: (
-                f"this row comes after {space.actions[self.action[i - 1]]!r} in "
-                f"{model.period_name} {panel.period_label(panel.period[i - 1])}, which ends the "
-                f"history. Drop the later rows, or give them a new {model.unit_name} id."
-            ),
-        )
+        self._require_ends()
         panel.require(
             self.post != UNAVAILABLE,
             lambda i: (
@@ -57,6 +53,24 @@ class Observations(Rows):
         traits = [self.of_unit(name, panel.numbers(name)) for name in classes.covariates]
         self.covariates = np.reshape(traits, (-1, len(panel))).T[panel.is_first]
         self.choices = (Mixed if classes.latent else Counted)(self)
+
+    def _require_ends(self) -> None:
+        """No row may follow its unit's exit."""
+        panel, model, exits = self.panel, self.model, self.post == TERMINAL
+        earlier_exits = np.cumsum(exits) - exits
+        late = earlier_exits > earlier_exits[panel.is_first][panel.unit]
+        if not late.any():
+            return
+        i, count = int(late.argmax()), int(late.sum())
+        error = AfterExit(
+            f"{panel._place(i)}: this row comes after "
+            f"{model._space.actions[self.action[i - 1]]!r} in {model.period_name} "
+            f"{panel.period_label(panel.period[i - 1])}, which ends the history. Drop the later "
+            f"rows, {count:,} in all, or give them a new {model.unit_name} id.",
+            mend="rows-after-exit" if late.mean() < STRAY else None,
+        )
+        error.count, error.positions = count, panel.rows[late]
+        raise error
 
     def _inner_steps(self, block: Block) -> Steps:
         space, panel = self.model._space, self.panel
@@ -125,7 +139,25 @@ class Observations(Rows):
         names = model._statement.only_in(actions) if actions else []
         return " and ".join(kinds), [name for name in names if not model._parameters[name].is_fixed]
 
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self, self.steps)
+
+    @cached_property
+    def _about_laws(self) -> list[str]:
+        unobserved = [
+            f"Only the prior and the choices speak to {names}, because {lack}. {remedy}"
+            for lack, names, remedy in self._evidence.unobserved()
+        ]
+        return [*unobserved, *self._evidence.copied()]
+
+    def try_own_likelihood(self) -> None:
+        """Let the model's `likelihood` read the data, without keeping what it builds."""
+        try_own_likelihood(self.model, self.panel)
+
     def require_maximum(self) -> None:
+        for lack, unseen, remedy in self._evidence.unobserved():
+            raise EstimationError(f"{unseen} cannot be estimated, because {lack}. {remedy}")
         never, names = self._never_chosen()
         if names:
             raise EstimationError(
@@ -136,7 +168,7 @@ class Observations(Rows):
 
     def concerns(self) -> list[str]:
         """What in the data itself should make a reader careful."""
-        (never, names), found = self._never_chosen(), list(self.panel._concerns)
+        (never, names), found = self._never_chosen(), [*self.panel._concerns, *self._about_laws]
         if never:
             effect = "its payoff is bounded on one side only"
             effect = f"the prior decides {', '.join(names)}" if names else effect
@@ -200,4 +232,4 @@ class Observations(Rows):
             lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
         for kind, count in zip(space.kinds, self._taken, strict=True):
             lines[f"action {kind}"] = f"{count:,} ({count / len(panel):.2%})"
-        return panel._described(lines)
+        return panel._described(lines, self._about_laws)

@@ -11,9 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayesddc._cells import key
 from bayesddc._errors import DataError
-from bayesddc._table import MissingValues, Table
+from bayesddc._table import BadRows, MissingValues, Table
 
 Result = TypeVar("Result")
+
+
+class AfterExit(BadRows):
+    """Raised for rows after the end of a history. `positions` are theirs in the data as given."""
+
+    positions: NDArray[np.int64]
 
 
 class Panel(Table):

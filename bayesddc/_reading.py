@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bayesddc._cells import name_key, plain_name, typed
-from bayesddc._errors import BayesDDCError, DataError, unknown
+from bayesddc._errors import BayesDDCError, DataError, FitWarning, unknown
 from bayesddc._limits import require_file_room
 from bayesddc._sheets import Sheet, read_excel, read_text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Columns = Mapping[str, str | int]
+MAPPED = "mapped"  # the attribute that holds the user's mapping, until a model has seen it
 
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
@@ -134,12 +136,20 @@ def read(
     sheet: str | None = None,
     date_format: str | None = None,
 ) -> pd.DataFrame:
-    """The sources' rows in one table. What a reader should know goes to attrs["notes"]."""
+    """The sources' rows in one table. What a reader should know goes to attrs["notes"].
+
+    The columns that the user mapped go to attrs[MAPPED].
+    """
     if not sources:
         raise DataError("Name the data to read.")
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
+    if not isinstance(columns or {}, Mapping):
+        raise DataError(f'columns must be a dict, such as {{"unit": "bus_id"}}, not {columns!r}.')
     columns, frames, mapped = columns or {}, [], set()
+    if len({*map(name_key, columns)}) < len(columns):
+        raise DataError(f"columns maps one name twice, among {', '.join(columns)}. Keep one.")
+    applicable: set[str] = set()
     attrs: dict[str, Any] = {}
     for source in sources:
         is_frame = isinstance(source, pd.DataFrame)
@@ -152,9 +162,14 @@ def read(
         except DataError as error:
             raise DataError(f"Cannot read {'the data' if is_frame else source}: {error}") from None
         mapped |= names
+        applicable |= found.options
+        if any(dtype.kind in "OU" for dtype in frame.dtypes):
+            applicable.add("decimal")
         own = getattr(source, "attrs", {})
         attrs |= {**own, "notes": [*attrs.get("notes", ()), *own.get("notes", ()), *found.notes]}
+    _check_options({"sheet": sheet, "encoding": encoding, "decimal": decimal}, applicable)
     data = pd.concat(frames, ignore_index=True)
+    attrs[MAPPED] = {plain_name(name): yours for name, yours in columns.items()}
     for name, yours in columns.items():
         if plain_name(name) not in mapped:
             raise DataError(f"To read {name}: {unknown('column', yours, data.columns)}")
@@ -162,6 +177,21 @@ def read(
         data = _with_dates(data, date_format)
     data.attrs = {name: value for name, value in attrs.items() if value}
     return data
+
+
+def _check_options(given: Mapping[str, str | None], applicable: set[str]) -> None:
+    """A sheet chooses the data, so it is refused. The other options can change no number."""
+    needs = {"sheet": "a workbook", "encoding": "a text file", "decimal": "a table with text in it"}
+    for option, value in given.items():
+        if value is None or option in applicable:
+            continue
+        message = (
+            f"{option} is {value!r}, but it applies only to {needs[option]}, and none was given. "
+            f"Check the file, or leave out {option}= (--{option})."
+        )
+        if option == "sheet":
+            raise DataError(message)
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _with_dates(data: pd.DataFrame, date_format: str) -> pd.DataFrame:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from bayesddc._errors import ModelError, unknown
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._outside import distinct_points
 from bayesddc._panel import Panel
@@ -15,6 +18,51 @@ from bayesddc._space import nearest
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
+
+
+def _observed(model: Model, panel: Panel) -> dict[str, NDArray[Any]]:
+    """What the model's `observe` returns, checked: an array by row for each state variable."""
+    given, space, where = model.observe(panel), model._space, f"{type(model).__name__}.observe()"
+    if not isinstance(given, Mapping) and not hasattr(given, "columns"):
+        raise ModelError(f"{where} must return a dict of values by state variable, not {given!r}.")
+    found = {name: np.asarray(given[name]) for name in given if given[name] is not None}
+    for name, values in found.items():
+        if name not in (*space.names, "action"):
+            raise ModelError(f"In {where}: {unknown('entry', name, [*space.names, 'action'])}")
+        if values.shape not in ((), (len(panel),)):
+            raise ModelError(
+                f"In {where}: {name} has shape {values.shape}, but the panel has {len(panel):,} "
+                "rows. Give one value for each row, computed from the panel."
+            )
+        found[name] = values if values.ndim else np.full(len(panel), values)
+    for name, grid in space.grids.items():
+        if name not in found:
+            raise ModelError(
+                f"{where} gives nothing for {name}. Give every state variable: "
+                "super().observe(panel) has those that are columns."
+            )
+        if grid.dtype.kind in "iuf":
+            found[name] = _numbers(found[name], panel, f"In {where}: {name}")
+    if "action" in found:
+        action, top = _numbers(found["action"], panel, f"In {where}: action"), len(space.actions)
+        if (bad := ~np.isin(action, np.arange(top))).any():
+            raise ModelError(
+                f"In {where}: action is {action[bad][0]} at {panel._place(int(bad.argmax()))}. "
+                f"Give positions among {', '.join(space.actions)}, from 0 to {top - 1}."
+            )
+        found["action"] = action.astype(np.int64)
+    return found
+
+
+def _numbers(values: NDArray[Any], panel: Panel, what: str) -> NDArray[Any]:
+    try:
+        numbers = values if values.dtype.kind in "biuf" else values.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must hold numbers, not such as {str(values[0])!r}.") from None
+    panel.require(
+        np.isfinite(numbers), lambda i: f"{what} is {numbers[i]}, but it must be a finite number."
+    )
+    return numbers
 
 
 class Rows:
@@ -26,7 +74,7 @@ class Rows:
     def __init__(self, model: Model, panel: Panel) -> None:
         self.model, self.panel = model, panel
         self.outside = outside = model._statement.outside
-        self.observed = observed = model.observe(panel)
+        self.observed = observed = _observed(model, panel)
         off_grid = {name for b in outside.blocks if b.law.off_grid for name in b.names}
         self.state = np.zeros(len(panel), np.int64)
         for name, grid in model._space.grids.items():

@@ -40,6 +40,7 @@ class Sheet:
     header: list[Any] | None
     usual_mark: str | None = "."
     notes: list[str] = field(default_factory=list)
+    options: frozenset[str] = frozenset()  # those of the reader that bear on this format
 
 
 def _is_blank(cell: Any) -> bool:
@@ -159,6 +160,7 @@ def read_text(path: Path, encoding: str | None) -> Sheet:
             continue
         except LookupError:
             raise DataError(f"there is no encoding {name!r}. Try utf-8 or cp1252.") from None
+        sheet.options = frozenset({"encoding"})
         if tried:
             sheet.notes.append(
                 f"{path.name} is not UTF-8, and was read as {name}. If its labels look wrong, "
@@ -184,5 +186,5 @@ def read_excel(path: Path, sheet: str | None) -> Sheet:
     cells = sheets[sheet or (tables or list(sheets))[0]]
     first, has_header = _layout(cells.head(SAMPLE_LINES).to_numpy().tolist())
     found = _trimmed(cells[first + has_header :], list(cells.iloc[first]) if has_header else None)
-    found.usual_mark = None
+    found.usual_mark, found.options = None, frozenset({"sheet"})
     return found

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import copy
 import datetime as dt
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +24,34 @@ class MissingValues(DataError):
 
     column: str
     rows: NDArray[np.bool_]
+
+
+class BadRows(DataError):
+    """Raised for rows that break a rule. `count` says how many do."""
+
+    count: int
+
+
+@dataclass
+class Lookups:
+    """The names that tables were asked about, and the columns whose values were read, in order."""
+
+    sought: dict[str, None] = field(default_factory=dict)
+    read: dict[str, None] = field(default_factory=dict)
+
+
+_LOOKUPS: ContextVar[Lookups | None] = ContextVar("lookups", default=None)
+
+
+@contextmanager
+def watching() -> Iterator[Lookups]:
+    """Record what is asked of any table meanwhile."""
+    lookups = Lookups()
+    token = _LOOKUPS.set(lookups)
+    try:
+        yield lookups
+    finally:
+        _LOOKUPS.reset(token)
 
 
 def _natural(label: Any) -> tuple[float, str]:
@@ -74,6 +105,8 @@ class Table:
         return found[0] if found else None
 
     def __contains__(self, column: str) -> bool:
+        if lookups := _LOOKUPS.get():
+            lookups.sought[column] = None
         return self._find(column) is not None
 
     @property
@@ -87,6 +120,8 @@ class Table:
                 f"The data has no column {column!r}. Its columns are {present}. Rename one, or map "
                 f'it: model.read(..., columns={{"{column}": "NAME"}}), or --column {column}=NAME.'
             )
+        if lookups := _LOOKUPS.get():
+            lookups.read[str(self._find(column))] = None
         return self._data[self._find(column)]
 
     def _read_periods(self, per_year: int | None) -> tuple[NDArray[np.int64], _periods.Calendar]:
@@ -251,11 +286,13 @@ class Table:
     ) -> None:
         """Raise a DataError at the first row that is not `ok`. A function gets that row's index.
 
-        `mend` names the one of the model's `mends` that would put it right.
+        `mend` names the one of the model's `mends` that would put it right, or is "" if none would.
         """
         bad = ~np.asarray(ok)
         if bad.any():
-            raise DataError(self._message(bad, message), mend=mend)
+            error = BadRows(self._message(bad, message), mend=mend)
+            error.count = int(bad.sum())
+            raise error
 
     def warn(self, message: str) -> None:
         """Give a reason for care. It becomes one of the fit's warnings."""
@@ -281,8 +318,9 @@ class Table:
         """Periods as numbers for a plot. Months and quarters become fractions of a year."""
         return self._calendar.axis(np.asarray(periods))
 
-    def _described(self, lines: dict[str, str]) -> pd.Series:
+    def _described(self, lines: dict[str, str], concerns: Sequence[str] = ()) -> pd.Series:
         """The lines, followed by what was noted while reading."""
-        notes = [("note", note) for note in self._notes] + [("warning", c) for c in self._concerns]
+        notes = [("note", note) for note in self._notes]
+        notes += [("warning", concern) for concern in (*self._concerns, *concerns)]
         names, values = zip(*lines.items(), *notes, strict=True)
         return pd.Series(values, names, name="value")

@@ -3,7 +3,8 @@
     bayesddc fit examples/coal_model.py:Coal PANEL.csv
 
 The panel has unit, year, choice, age, mw and prev_status, as can be built from the US Energy
-Information Administration's form 860.
+Information Administration's form 860. A generator may be listed again after it has retired: then
+add --mend rows-after-exit.
 """
 
 from typing import Any

@@ -6,9 +6,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import reference
 from scipy import stats
+from scipy.special import softmax
 
 import bayesddc as ddc
 from bayesddc._graphs import interpret
@@ -244,3 +246,88 @@ def test_bad_tables_are_named(bus):
         BusEngine(max_increment=1).check(bus.data)
     with pytest.raises(ddc.EstimationError, match="probability zero"):
         BusEngine(priors={"p": [0.5, 0.5, 0]}).mle(bus.data)
+
+
+@pytest.fixture(scope="module")
+def wild(bus):
+    """A small simulated fleet, whose last reading of bus 5 is 200,000 miles too high."""
+    data = bus.data.query("unit < 8 and period < 60").copy()
+    data.loc[(data["unit"] == 5) & (data["period"] == 59), "mileage"] += 200_000
+    return data
+
+
+def test_a_wild_reading_is_named(bus, wild):
+    assert "wild reading at bus 5, month 59" in bus.model.check(wild)["warning"]
+    emptied = wild.assign(mileage=wild["mileage"].mask(wild["mileage"].diff() > 100_000))
+    assert "wild" not in bus.model.check(emptied)["warning"]
+    skewed = BusEngine(increments="exponential", n_states=200)
+    for miles in (1000, 2400, 6000):
+        data = skewed.simulate({"RC": 6, "theta": 8, "mean_miles": miles}, random_seed=1)
+        assert "warning" not in skewed.check(data)
+
+
+def test_unseen_rises_get_no_count_each(bus):
+    counts = np.array([175, 295, 2])
+
+    def mean_rise(width):
+        """The posterior mean, from the prior's density and importance sampling of the sticks."""
+        import pymc as pm
+
+        from bayesddc._prior_model import prior_model
+
+        parameter = BusEngine(max_increment=width - 1)._parameters["p"]
+        n = np.pad(counts, (0, width - 3))
+        sticks = stats.beta(1 + n[:-1], 2 + n[::-1].cumsum()[::-1][1:])
+        cut = sticks.rvs((200, width - 1), random_state=0)
+        left = np.column_stack([np.ones(200), np.cumprod(1 - cut, 1)])
+        p = left * np.column_stack([cut, np.ones(200)])
+        built, value = prior_model({"p": parameter})[0], pt.vector()
+        prior = interpret([value], [pm.logp(built["p"], value)])
+        proposal = sticks.logpdf(cut).sum(1) - np.log(left[:, :-1]).sum(1)
+        weights = softmax([float(prior(row)[0]) for row in p] + np.log(p) @ n - proposal)
+        assert weights.max() < 0.01
+        return weights @ p @ np.arange(width)
+
+    for width in (10, 40):
+        assert mean_rise(width) == pytest.approx(counts @ [0, 1, 2] / counts.sum(), abs=0.03)
+
+
+def test_fits_in_format_1_keep_the_uniform_prior_of_p():
+    class Own(BusEngine):
+        def parameters(self):
+            found = super().parameters()
+            return found | {"p": dataclasses.replace(found["p"], prior=ddc.Prior("Dirichlet", a=5))}
+
+    uniform = ddc.Prior("Dirichlet", a=1)
+    assert BusEngine()._parameters["p"].prior == uniform
+    assert BusEngine(max_increment=5).priors_in_format_1() == {"p": uniform}
+    assert not Own(max_increment=5).priors_in_format_1()
+    assert not BusEngine(max_increment=5, increments="exponential").priors_in_format_1()
+    assert not BusEngine(priors={"p": [0.25] * 4}).priors_in_format_1()
+
+
+@pytest.mark.parametrize("groups", [2, [2, 7], np.array([1, 2, 3, 4])])
+def test_groups_are_chosen_from_any_data(bus, groups):
+    data = bus.data.assign(group=bus.data["unit"] % 8 + 1)
+    expected, model = data[data["group"].isin(np.ravel(groups))], BusEngine(groups=groups)
+    assert model.read(data).to_numpy().tolist() == expected.to_numpy().tolist()
+    assert model.check(data)["rows"] == f"{len(expected):,}"
+    assert len(BusEngine().read(data)) == len(data)
+
+
+def test_groups_that_cannot_be_chosen_are_refused(bus):
+    with pytest.raises(ddc.DataError, match="no column 'group'"):
+        BusEngine(groups=2).read(bus.data)
+    with pytest.raises(ddc.DataError, match="no row is in group 9"):
+        BusEngine(groups=[1, 9]).read(bus.data.assign(group=1))
+    with pytest.raises(ddc.DataError, match="no row is in group 9"):
+        BusEngine(groups=9).mle(bus.data.assign(group=1))
+
+
+def test_single_rows_need_increments_or_a_fixed_p(bus):
+    apart = bus.data[:600].assign(unit=range(600))
+    for model in (BusEngine(), BusEngine(increments="exponential")):
+        with pytest.raises(ddc.EstimationError, match=r"no transition.*increment.*or fix"):
+            model.mle(apart.assign(mileage=apart["mileage"] + 1))
+    with pytest.raises(ddc.DataError, match="beyond the grid"):
+        BusEngine(n_states=20).check(apart)

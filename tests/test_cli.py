@@ -63,6 +63,15 @@ def test_simulated_data_round_trips_through_renamed_columns(capsys, tmp_path):
     assert found["params"]["RC"] == pytest.approx(6, abs=4 * found["se"]["RC"])
 
 
+def test_the_kind_of_errors_comes_from_the_flag_or_the_run_file(capsys, tmp_path, bus):
+    (tmp_path / "run.toml").write_text('[mle]\nerrors = "hessian"')
+    arguments = ["mle", "rust1987", "--seed", 1, "--json", "--config", tmp_path / "run.toml"]
+    for flag, kind in [([], "hessian"), (["--errors", "cluster"], "cluster")]:
+        found = json.loads(run(capsys, *arguments, *flag)[1])
+        assert found["errors"] == kind
+        assert found["se"]["RC"] == pytest.approx(bus.model.mle(bus.data, errors=kind).se["RC"])
+
+
 def test_mle_on_rusts_folder(capsys, real_data):
     settings = ["--set", "groups=4", "--set", "beta=0"]
     found = json.loads(
@@ -81,6 +90,8 @@ def test_mle_on_rusts_folder(capsys, real_data):
         (["mle", "rust1987", "--set", "cost=log"], "Unknown cost form 'log'"),
         (["mle", "rust1987", "--set", "betta=0.5"], "Did you mean 'beta'"),
         (["mle", "rust1987", "--set", "RC=Normal(1, 2)"], "Name the arguments"),
+        (["mle", "rust1987", "--mend", "odometer"], "--mend is for data, and none was given"),
+        (["mle", "rust1987", "--set", "groups=2"], "no column 'group'"),
         (["report", "missing.nc"], "missing.nc"),
     ],
 )

@@ -158,3 +158,30 @@ def test_a_file_beyond_the_limit_is_refused(clean, tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESDDC_MEMORY_LIMIT_GB", "0.0001")
     with pytest.raises(ddc.DataError, match=r"the limit is .*BAYESDDC_MEMORY_LIMIT_GB"):
         MODEL.read(tmp_path / "data.csv")
+
+
+def test_a_mapped_column_is_read_before_one_that_could_serve_as_well(clean):
+    data = clean.assign(coarse=clean["mileage"] // 10_000, id=clean["unit"], unit=0)
+    model = BusEngine(bin_size=10_000)
+    found = model.read(data, columns={"state": "coarse", "bus": "id"})
+    assert "Column mileage is not used" in " ".join(found.attrs["notes"])
+    rows = model._observe(found)
+    np.testing.assert_array_equal(rows.state, data["coarse"])
+    np.testing.assert_array_equal(rows.panel.unit, data["id"])
+
+
+def test_a_mapping_that_the_model_never_reads_is_named(clean, tmp_path, capsys):
+    clean.assign(dx=1).to_csv(path := tmp_path / "fleet.csv", index=False)
+    with pytest.warns(ddc.FitWarning, match=r"does not read.*Did you mean 'increment'"):
+        MODEL.read(path, columns={"incremnt": "dx"})
+    both = ["--column", "state=dx", "--column", "mileage=mileage"]
+    assert main(["check", "rust1987", str(path), *both]) == 1
+    assert "mapped to state, which BusEngine does not read" in capsys.readouterr().err
+
+
+def test_options_for_another_format_are_named(clean, tmp_path):
+    clean.to_csv(tmp_path / "fleet.csv")
+    with pytest.raises(ddc.DataError, match="only to a workbook"):
+        MODEL.read(tmp_path / "fleet.csv", sheet="2019")
+    with pytest.warns(ddc.FitWarning, match="only to a text file"):
+        MODEL.read(clean, encoding="cp1252")

@@ -17,6 +17,7 @@ SOURCE = (
     "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
     "d39eb4d6da1cbdcadf7e5594672bb8495e3394b0/data/original_data/"
 )
+MAIN_SAMPLE = (1, 2, 3, 4)
 HEADER_LINES = 11
 REPLACEMENT_ODOMETERS = (5, 8)  # their places in a bus's header
 
@@ -145,7 +146,7 @@ def _history(record: NDArray[np.int64], group: int, bin_size: float) -> pd.DataF
 
 def read_madison(
     folder: str | os.PathLike[str],
-    groups: Iterable[int] | int = (1, 2, 3, 4),
+    groups: Iterable[int] | int | None = MAIN_SAMPLE,
     *,
     bin_size: float = 5000,
 ) -> pd.DataFrame:
@@ -156,7 +157,7 @@ def read_madison(
     folder
         Where the files are. `download_madison` fetches them.
     groups
-        Any of the groups 1 to 8. The paper's main sample is 1 to 4.
+        Any of the groups 1 to 8. The paper's main sample, which None stands for, is 1 to 4.
     bin_size
         The miles in one state, for the `increment` column. It must equal the model's.
 
@@ -170,6 +171,7 @@ def read_madison(
         raise ddc.DataError(
             f"{folder} is not a folder. Fetch Rust's files with: bayesddc download madison {folder}"
         )
+    groups = MAIN_SAMPLE if groups is None else groups
     chosen = list(groups) if isinstance(groups, Iterable) else [groups]
     if not chosen or any(g not in FILES for g in chosen) or len(set(chosen)) < len(chosen):
         raise ddc.DataError(f"groups must be distinct numbers from 1 to 8, not {chosen}.")

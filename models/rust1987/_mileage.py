@@ -16,10 +16,13 @@ from ._madison import mileage_state
 
 FALLS = (
     "the mileage falls, but the month before has no replacement. Put 'replace' on the last row of "
-    "the old engine."
+    "the old engine, or correct whichever of the two readings is wrong."
 )
 WORN = 5  # from this state up, a replacement must show as a fall
 MIN_MOVES = 20
+CHANCE = 1e-3  # a pattern less likely than this is taken as proof
+MONTHLY_MILES = (1000, 15_000)  # what a bus may average
+AS_STATES = 'read them as states, with columns={"state": "mileage"} or --column state=mileage'
 
 
 def _column(panel: ddc.Panel) -> str:
@@ -36,18 +39,66 @@ def states(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.int64
     state = values if name == "state" else mileage_state(np.clip(values, 0, 1e15), bin_size)
     panel.require(values >= 0, lambda i: f"{name} is negative ({values[i]:,.0f}).")
     if "action" in panel:
-        _check_coding(panel, name, values, state)
+        _check_coding(panel, name, values, state, n_states)
+    if name == "state" and _mean_rise(panel, values) >= n_states:
+        panel.require(
+            state < n_states,
+            lambda i: (
+                f"state is {values[i]:,.0f}, which looks like miles. If so, read the column with "
+                'columns={"mileage": "state"}, or --column mileage=state.'
+            ),
+            mend="",
+        )
     panel.require(
         state < n_states,
         lambda i: (
             f"{name} {values[i]:,.0f} is beyond the grid of {n_states} states of {bin_size:,.6g} "
-            f"miles. Set n_states to {state.max() + 1} or more (--set n_states={state.max() + 1})."
+            f"miles. If the reading is right, set n_states to {state.max() + 1} or more "
+            f"(--set n_states={state.max() + 1})."
         ),
     )
     return state
 
 
-def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any) -> None:
+def _mean_rise(panel: ddc.Panel, values: Any) -> float:
+    """In the months without a fall, leaving out the largest twentieth."""
+    steps = np.sort((values - panel.previous(values))[panel.follows])
+    steps = steps[steps >= 0]
+    return float(steps[: steps.size - steps.size // 20].mean()) if steps.size else 0.0
+
+
+def _are_states(panel: ddc.Panel, values: Any, n_states: int) -> bool:
+    """Whether figures called mileage are whole numbers that fit the grid and rise like states."""
+    return not (values % 1).any() and values.max() < n_states and _mean_rise(panel, values) <= 2
+
+
+def _refuse_one_state(panel: ddc.Panel, name: str, values: Any, n_states: int) -> None:
+    low, high = MONTHLY_MILES
+    if not values.any():
+        remedy, mend = "Check the column.", ""
+    elif _are_states(panel, values, n_states):
+        remedy, mend = f"These look like states and not miles: {AS_STATES}.", ""
+    elif low <= 1000 * _mean_rise(panel, values) <= high:
+        whole = not (values % 1).any()
+        remedy = f"They are whole numbers: if they count bins, {AS_STATES}." if whole else ""
+        mend = "thousands"
+    else:
+        remedy, mend = "Give it in miles, or set bin_size in its own units.", ""
+        remedy += "" if (values % 1).any() else f" If the figures count bins, {AS_STATES}."
+    message = f"the largest {name} is {values.max():g}, so all the data falls in one state."
+    panel.require(values < values.max(), f"{message} {remedy}".strip(), mend=mend)
+
+
+def _mend_for_reset(panel: ddc.Panel, values: Any, resets: Any) -> str | None:
+    """After a late action the new engine has run a month, so only by chance is it still at 0."""
+    if values[resets].any():
+        return "late-action"
+    others = panel.follows & ~resets
+    stays = np.mean((values == panel.previous(values))[others]) if others.any() else 1
+    return "early-reset" if stays ** resets.sum() < CHANCE else None
+
+
+def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any, n_states: int) -> None:
     flag, before = replaced(panel), panel.previous(state)
     was_new, falls = panel.follows & panel.previous(flag), panel.follows & (state < before)
     worn = was_new & (before >= WORN)
@@ -56,7 +107,7 @@ def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any) -> None:
         panel.require(~worn | falls, f"the {name} does not fall after a replacement.", mend=mend)
     fell = panel.follows & (values < panel.previous(values))
     if (fell & flag & ~was_new).sum() > fell.sum() / 2:
-        mend = "early-reset" if not values[fell & flag].any() else "late-action"
+        mend = _mend_for_reset(panel, values, fell & flag)
         panel.require(
             ~fell | was_new,
             f"the mileage falls, but the month before has no replacement. The {name} is already "
@@ -64,15 +115,12 @@ def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any) -> None:
             mend=mend,
         )
     if panel.follows.sum() >= MIN_MOVES and not state.any():
-        panel.require(
-            values < values.max(),
-            f"the largest {name} is {values.max():g}, so all the data falls in one state.",
-            mend="thousands" if name == "mileage" and values.any() else "",
-        )
+        _refuse_one_state(panel, name, values, n_states)
     if name == "state" and state.min() == 1:
-        stays = np.mean((state == before)[panel.follows & ~was_new])
+        kept = panel.follows & ~was_new
+        stays = np.mean((state == before)[kept]) if kept.any() else 0
         panel.require(
-            (state > 1) | ((1 - stays) ** was_new.sum() > 1e-3),
+            (state > 1) | ((1 - stays) ** was_new.sum() > CHANCE),
             f"the lowest state is 1, even after {was_new.sum()} replacements.",
             mend="states-from-one",
         )
@@ -99,11 +147,72 @@ def rises(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.float6
     return np.where(np.isnan(given), rise, given)
 
 
+def warn_of_wild(panel: ddc.Panel, rises: NDArray[np.float64], bin_size: float) -> None:
+    """Name the rises that stand far apart from the rest: over twice the next smaller, plus one."""
+    known = rises[~np.isnan(rises)]
+    if not known.size:
+        return
+    usual = max(np.quantile(known, 0.9, method="lower"), 1)
+    for rise in np.unique(known[known > usual]):
+        if rise > 2 * usual + 1:
+            break
+        usual = rise
+    wild = np.flatnonzero(rises > usual)
+    if not wild.size:
+        return
+    places = [
+        f"bus {panel.unit_label(i)}, month {panel.period_label(panel.period[i])}" for i in wild[:6]
+    ]
+    others = f" So it does at {'; '.join(places[1:])}" if wild.size > 1 else ""
+    others += f", and {wild.size - 6:,} more." if wild.size > 6 else "." if others else ""
+    panel.warn(
+        f"A wild reading at {places[0]}: the state rises by {rises[wild[0]]:g} bins of "
+        f"{bin_size:,.6g} miles, where ordinary months rise by {usual:g} at most.{others} This "
+        "distorts the monthly mileage and every result. Correct the reading or the one before it, "
+        "or empty the wrong cell to leave its month out."
+    )
+
+
+def _not_reset_early(panel: ddc.Panel) -> str | None:
+    name, flag = _column(panel), replaced(panel)
+    values = panel.numbers(name)
+    resets = flag & panel.follows & (values < panel.previous(values))
+    if not resets.any() or values[resets].any():
+        return f"the {name} does not fall to 0 on the rows of the replacements"
+    return None
+
+
+def _not_an_odometer(panel: ddc.Panel) -> str | None:
+    values = panel.numbers(_column(panel))
+    was_new = panel.follows & panel.previous(replaced(panel))
+    if (was_new & (values < panel.previous(values))).sum() > was_new.sum() / 2:
+        return f"the {_column(panel)} already falls after a replacement"
+    return None
+
+
+def _not_thousands(n_states: int, bin_size: float, panel: ddc.Panel) -> str | None:
+    if "mileage" not in panel:
+        return "it has no column mileage"
+    values = panel.numbers("mileage")
+    if _are_states(panel, values, n_states):
+        return f"its mileages are small whole numbers, as states are. Instead, {AS_STATES}"
+    if np.median(values) > bin_size:
+        return f"most of its mileages are above {bin_size:,.6g} already"
+    return None
+
+
+def _not_from_one(panel: ddc.Panel) -> str | None:
+    if "state" not in panel:
+        return "it has no column state"
+    return "some rows have state 0" if panel.numbers("state").min() < 1 else None
+
+
 def _before_reset(panel: ddc.Panel) -> dict[str, Any]:
     name, flag = _column(panel), replaced(panel)
     values = panel.numbers(name)
     before = panel.previous(values)
-    usual = np.quantile((values - before)[panel.follows & ~flag], 0.5, method="lower")
+    steps = (values - before)[panel.follows & ~flag]
+    usual = np.quantile(steps, 0.5, method="lower") if steps.size else np.nan
     return {name: np.where(flag, np.where(panel.follows, before + usual, np.nan), values)}
 
 
@@ -118,28 +227,33 @@ def _changed(name: str, factor: float, shift: float, panel: ddc.Panel) -> dict[s
     return {name: panel.numbers(name) * factor + shift}
 
 
-MENDS = {
-    "early-reset": ddc.Mend(
-        "the state is already reset on the replacement's row",
-        "A replacement's row gets the mileage of the row before, plus the median monthly rise.",
-        _before_reset,
-    ),
-    "odometer": ddc.Mend(
-        "the mileage is an odometer that never resets",
-        "The reading on the latest replacement's row is taken from each later one.",
-        _since_replacement,
-    ),
-    "thousands": ddc.Mend(
-        "the mileage is in thousands of miles",
-        "The mileage is multiplied by 1,000.",
-        partial(_changed, "mileage", 1000, 0),
-    ),
-    "states-from-one": ddc.Mend(
-        "states are counted from 1",
-        "1 is taken from each state.",
-        partial(_changed, "state", 1, -1),
-    ),
-}
+def mends(n_states: int, bin_size: float) -> dict[str, ddc.Mend]:
+    return {
+        "early-reset": ddc.Mend(
+            "the state is already reset on the replacement's row",
+            "A replacement's row gets the mileage of the row before, plus the median monthly rise.",
+            _before_reset,
+            against=_not_reset_early,
+        ),
+        "odometer": ddc.Mend(
+            "the mileage is an odometer that never resets",
+            "The reading on the latest replacement's row is taken from each later one.",
+            _since_replacement,
+            against=_not_an_odometer,
+        ),
+        "thousands": ddc.Mend(
+            "the mileage is in thousands of miles",
+            "The mileage is multiplied by 1,000.",
+            partial(_changed, "mileage", 1000, 0),
+            against=partial(_not_thousands, n_states, bin_size),
+        ),
+        "states-from-one": ddc.Mend(
+            "states are counted from 1",
+            "1 is taken from each state.",
+            partial(_changed, "state", 1, -1),
+            against=_not_from_one,
+        ),
+    }
 
 
 def layout(data: pd.DataFrame) -> Mapping[str, str | int]:

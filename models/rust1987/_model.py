@@ -14,13 +14,25 @@ import pytensor.tensor as pt
 
 import bayesddc as ddc
 
-from . import _mileage
+from . import _groups, _mileage
 from ._madison import read_madison
 
 POWERS = {"quadratic": ["linear", "quadratic"], "cubic": ["linear", "quadratic", "cubic"]}
 COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
 INCREMENTS = ("multinomial", "exponential")
 Values = Mapping[str, Any]
+UNIFORM = ddc.Prior("Dirichlet", a=1)
+USUAL_WIDTH = 3
+
+
+def _prior_of_rises(width: int) -> ddc.Prior:
+    """A uniform prior counts each rise once, which would fill a long, empty tail with weight.
+
+    Broken off a stick, the whole tail beyond any rise weighs two counts, however long it is.
+    """
+    if width <= USUAL_WIDTH:
+        return UNIFORM
+    return ddc.Prior("StickBreakingWeights", alpha=2, K=width - 1)
 
 
 class BusEngine(ddc.Model):
@@ -41,7 +53,8 @@ class BusEngine(ddc.Model):
     max_increment
         The largest multinomial rise. By default, the largest in the data.
     groups
-        The groups that `read` takes from a folder of Rust's files.
+        The groups to use, of data with a column `group`. By default all of them, or 1 to 4 from a
+        folder of Rust's files.
     priors
         Priors by parameter name, in place of those in the model card.
     """
@@ -52,7 +65,7 @@ class BusEngine(ddc.Model):
     bin_size: float = 5000
     increments: str = "multinomial"
     max_increment: int | None = None
-    groups: Any = (1, 2, 3, 4)
+    groups: Any = None
 
     unit_name: ClassVar[str] = "bus"
     period_name: ClassVar[str] = "month"
@@ -72,6 +85,8 @@ class BusEngine(ddc.Model):
             )
         if self.max_increment is not None:
             ddc.require_count("max_increment", self.max_increment)
+        if self.groups is not None and not _groups.listed(self.groups):
+            raise ddc.ModelError("groups is empty. Name some, or leave it unset.")
 
     def states(self) -> Values:
         return {
@@ -114,13 +129,20 @@ class BusEngine(ddc.Model):
                 description="mean monthly mileage",
             )
         else:
+            width = self._stated_width() or USUAL_WIDTH
             parameters["p"] = ddc.Parameter(
-                ddc.Prior("Dirichlet", a=1),
+                _prior_of_rises(width),
                 "simplex",
-                {"increment": range(self._stated_width() or 3)},
+                {"increment": range(width)},
                 "probability of each monthly rise in the state",
             )
         return parameters
+
+    def priors_in_format_1(self) -> Values:
+        default, own = _prior_of_rises(self._stated_width() or USUAL_WIDTH), self.parameters()
+        if default == UNIFORM or "p" in self.priors or "p" not in own or own["p"].prior != default:
+            return {}
+        return {"p": UNIFORM}
 
     def _costs(self, p: Values) -> Any:
         """The monthly maintenance cost in each state."""
@@ -193,7 +215,11 @@ class BusEngine(ddc.Model):
         return len(stated) if isinstance(stated, tuple) else None
 
     def settings_from_data(self, panel: ddc.Panel) -> Values:
-        rises = np.nan_to_num(_mileage.rises(panel, self.n_states, self.bin_size))
+        if self.groups is not None:
+            panel.filled("group")  # the rows were chosen by it, so a mapping of it is in use
+        rises = _mileage.rises(panel, self.n_states, self.bin_size)
+        _mileage.warn_of_wild(panel, rises, self.bin_size)
+        rises = np.nan_to_num(rises)
         if self.increments != "multinomial":
             return {}
         width = self._stated_width() or int(np.clip(rises.max(), 1, self.n_states - 1)) + 1
@@ -221,13 +247,33 @@ class BusEngine(ddc.Model):
             and Path(sources[0]).is_dir()
         ):
             sources = (read_madison(sources[0], self.groups, bin_size=self.bin_size),)
-        return super().read(*sources, **options)
+        return _groups.chosen(super().read(*sources, **options), self.groups, reading=True)
+
+    # `groups` also holds for data that did not come through `read`.
+
+    def check(self, data: pd.DataFrame) -> pd.Series:
+        return super().check(_groups.chosen(data, self.groups))
+
+    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+        return super().build(_groups.chosen(data, self.groups), **options)
+
+    def fit(self, data: pd.DataFrame, **options: Any) -> ddc.Fit:
+        return super().fit(_groups.chosen(data, self.groups), **options)
+
+    def mle(self, data: pd.DataFrame, **options: Any) -> ddc.Estimate:
+        return super().mle(_groups.chosen(data, self.groups), **options)
+
+    def identification(self, data: pd.DataFrame) -> ddc.Identification:
+        return super().identification(_groups.chosen(data, self.groups))
+
+    def prior_predictive(self, data: pd.DataFrame, **options: Any) -> Any:
+        return super().prior_predictive(_groups.chosen(data, self.groups), **options)
 
     def layout(self, data: pd.DataFrame) -> Mapping[str, str | int]:
         return _mileage.layout(data)
 
     def mends(self) -> Mapping[str, ddc.Mend]:
-        return {**super().mends(), **_mileage.MENDS}
+        return {**super().mends(), **_mileage.mends(self.n_states, self.bin_size)}
 
     def results(self, fit: ddc.Fit, draws: int) -> Values:
         rc = (
