@@ -266,7 +266,8 @@ class Density:
         interpreted values casts doubt on the compiled one.
         """
         interpreted = self.without_gradient()
-        step = root @ np.random.default_rng(0).normal(size=self.size) / self.size**0.5
+        direction = np.random.default_rng(0).normal(size=self.size)
+        step = root @ direction / np.linalg.norm(direction)
         for x in (mode, mode + step):
             (value, gradient), expected = self(x), interpreted(x)
             if not np.isfinite([value, expected]).all():

@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MIN_CONTRACTION, MAX_SHIFT = 0.3, 0.5
-MAX_CORRELATION = 0.15  # with a parameter that is held at a bound
 MAX_PANELS = 12
 PRIOR_DRAWS = 2000
 
@@ -50,15 +49,6 @@ class Sensitivity:
     shifts: pd.DataFrame
     at_bound: Mapping[str, str] = field(default_factory=dict)
 
-    def _bounding_priors(self) -> pd.Series:
-        """By parameter, the prior whose bound holds it or one that it moves with, if any."""
-        draws = self.posterior.to_pandas()
-        found = pd.Series(None, self.shifts.index, dtype=object)
-        for label, name in self.at_bound.items():
-            found[draws.corrwith(draws[label]).abs() > MAX_CORRELATION] = name
-        found[list(self.at_bound)] = list(self.at_bound.values())
-        return found
-
     def summary(self) -> pd.DataFrame:
         """`contraction` is the share of the prior's 90% interval that the data took away."""
         before, after = (
@@ -68,16 +58,16 @@ class Sensitivity:
         strongest = self.shifts.abs().idxmax(axis=1)
         table = pd.DataFrame({"contraction": 1 - after / before}, self.shifts.index)
         table["shift"] = [self.shifts.loc[pair] for pair in strongest.items()]
-        bounding = self._bounding_priors()
-        table["by the prior of"] = strongest.where(bounding.isna(), bounding)
+        table["by the prior of"] = [self.at_bound.get(*pair) for pair in strongest.items()]
         verdicts = {
             "at its prior's bound": table.index.isin(list(self.at_bound)),
             "mostly prior": table["contraction"] < MIN_CONTRACTION,
-            "a prior's bound pulls": bounding.notna(),
             "a prior pulls": table["shift"].abs() > MAX_SHIFT,
             "flat prior: not measured": table["contraction"].isna(),
         }
-        table["verdict"] = np.select(list(verdicts.values()), list(verdicts), "data decides")
+        # Draws that hardly leave a bound cannot show how far it has moved the other parameters.
+        otherwise = "data, given a prior's bound" if self.at_bound else "data decides"
+        table["verdict"] = np.select(list(verdicts.values()), list(verdicts), otherwise)
         return table
 
     def plot(self) -> Figure:
