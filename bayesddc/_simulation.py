@@ -225,7 +225,8 @@ def simulate(
         model._population.varies(i)
     start = _starting_values(model, start, n_units)
     names = ("market", model.pool_by, *model.type_covariates)
-    traits = {n: start[n] if n in space.names else start.pop(n) for n in names if n in start}
+    present = [name for name in names if name and name in start]
+    traits = {n: start[n] if n in space.names else start.pop(n) for n in present}
     off_grid = {name for block in outside.blocks if block.law.off_grid for name in block.names}
     on_grid = {name: value for name, value in start.items() if name not in off_grid}
     first = np.zeros(n_units, np.int64)
