@@ -306,8 +306,10 @@ class Server(ddc.MarketModel):
         if self.has_sales:
             sales = fit.posterior_predictive(draws=draws).bands("new_sales")
             assert sales.observed is not None
-            shares = ((x / x.sum("format")).rename("share") for x in (sales.draws, sales.observed))
-            found["Shares of new sales, predicted and observed"] = ddc.Bands(*shares)
+            drawn, seen = (
+                (x / x.sum("format")).rename("share") for x in (sales.draws, sales.observed)
+            )
+            found["Shares of new sales, predicted and observed"] = ddc.Bands(drawn, seen)
         for name, array in outcomes.drop_vars("share_of_new_sales", errors="ignore").items():
             found[str(name).replace("_", " ").capitalize()] = ddc.Bands(array)
         if not self.has_sales:
