@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from bayesddc._errors import BayesDDCError, DataError, FitWarning, ModelError, unknown
 from bayesddc._mapped import Trial, trial, with_mapping_in_force
-from bayesddc._mistakes import Mend, Misfit, common, reset_early
+from bayesddc._mistakes import Mend, Misfit, action_names, common, reset_early
 from bayesddc._panel import Panel, on_complete_rows
 from bayesddc._table import BadRows
 
@@ -57,11 +57,12 @@ def _for_each_row(values: Any, panel: Panel, what: str) -> NDArray[Any]:
     return np.broadcast_to(values, len(panel))
 
 
-def _differing(panel: Panel, column: str, values: NDArray[Any], actions: Sequence[str]) -> int:
+def _differing(model: Model, panel: Panel, column: str, values: NDArray[Any]) -> int:
     old = panel._series(column).to_numpy(object)[panel.rows]
     if column == "action" and values.dtype.kind in "OU":
         with suppress(DataError):
-            old = np.array(actions, object)[panel.actions(actions)]  # it may hold codes
+            names = action_names(model)
+            old = names[panel.actions(list(names))]  # it may hold codes
     missing = pd.isna(old) | pd.isna(values)
     differ = old[~missing] != values.astype(object)[~missing]
     return int(differ.sum() + (pd.isna(old) != pd.isna(values)).sum())
@@ -75,7 +76,6 @@ def _change(model: Model, data: pd.DataFrame, name: str) -> _Change:
     panel, columns, drops = on_complete_rows(model._panel(data), partial(_asked, mend))
     if not isinstance(columns, Mapping):
         raise ModelError(f"The mend {name} must return a dict of the columns that it changes.")
-    actions = list(dict.fromkeys([*model._space.actions, *model._space.kinds]))
     data, cells = panel._data.copy(), {}
     for column, given in columns.items():
         values = _for_each_row(given, panel, f"Column {column!r} of the mend {name}")
@@ -83,7 +83,7 @@ def _change(model: Model, data: pd.DataFrame, name: str) -> _Change:
         if target is None:
             target, data[column], cells[column] = column, None, len(panel)
         else:
-            cells[target] = _differing(panel, column, values, actions)
+            cells[target] = _differing(model, panel, column, values)
         whole = data[target].to_numpy(object, copy=True)
         whole[panel.rows] = values
         data[target] = pd.Series(whole, data.index).infer_objects()
@@ -133,7 +133,7 @@ def _supported(model: Model, data: pd.DataFrame, error: Exception, but: str = ""
     if not isinstance(error, DataError) or error.mend in ("", but):
         return []
     mends = model.mends()
-    if error.mend in mends and _helps(model, data, error.mend, error):
+    if error.mend and error.mend in mends and _helps(model, data, error.mend, error):
         return [error.mend]
     if len(data) > MAX_ROWS_TO_RETRY:
         return []
@@ -227,8 +227,10 @@ def explained(model: Model, data: pd.DataFrame, error: DataError) -> DataError:
     """The error, with the mends that the data supports."""
     if names := _supported(model, data, error):
         return DataError(f"{error} {_advice(model, names)}", mend=_only(names))
-    if isinstance(error, BadRows) and "late-action" in model.mends():
+    if not isinstance(error, BadRows):
+        return error
+    if "late-action" in model.mends():
         with suppress(BayesDDCError):
-            if reason := on_complete_rows(model._panel(data), partial(reset_early, model)):
+            if reason := reset_early(model, model._panel(data)):
                 return DataError(f"{error} Note that {reason}.")
     return DataError(str(error))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesddc._errors import DataError
+from bayesddc._errors import BayesDDCError, DataError
 from bayesddc._laws import Ageing, Fixed
 from bayesddc._panel import AfterExit, Panel
 from bayesddc._problem import TERMINAL
@@ -57,12 +59,12 @@ class Misfit(DataError):
         self.instead = instead
 
 
-def _action_names(model: Model) -> NDArray[Any]:
+def action_names(model: Model) -> NDArray[Any]:
     return np.array(list(dict.fromkeys([*model._space.actions, *model._space.kinds])), object)
 
 
 def _earlier(model: Model, panel: Panel) -> dict[str, Any]:
-    names = _action_names(model)
+    names = action_names(model)
     action = panel.actions(list(names))
     usual = np.bincount(action).argmax()
     return {"action": names[np.where(np.roll(panel.follows, -1), np.roll(action, -1), usual)]}
@@ -70,7 +72,7 @@ def _earlier(model: Model, panel: Panel) -> dict[str, Any]:
 
 def _without_action(model: Model, panel: Panel) -> NDArray[np.bool_]:
     """The rows whose action is on no later row, and cannot be taken to be the usual one."""
-    action, is_last = panel.actions(list(_action_names(model))), ~np.roll(panel.follows, -1)
+    action, is_last = panel.actions(list(action_names(model))), ~np.roll(panel.follows, -1)
     if np.bincount(action).max() < USUAL * len(panel):
         return is_last
     table = model._space.table
@@ -101,34 +103,37 @@ def _steady(model: Model) -> dict[str, int]:
     }
 
 
+def _always_reset(model: Model, panel: Panel, name: str) -> bool:
+    """Whether a column has the value that its row's action sets, more often than chance allows."""
+    grid, action = model._space.grids[name], panel.actions(list(action_names(model)))
+    is_numeric = grid.dtype.kind in "iuf"
+    values = panel.numbers(name, missing=True) if is_numeric else grid[panel.positions(name, grid)]
+    known = ~pd.isna(values)
+    resets = np.zeros(len(panel), bool)
+    for code, own in enumerate(model._space._actions.values()):
+        if name in own.sets and np.ndim(own.sets[name]) == 0:
+            rows = known & (action == code)
+            if (values[rows] != own.sets[name]).any():
+                return False
+            resets |= rows
+    others = panel.follows & known & ~resets
+    stays = np.mean((values == panel.previous(values))[others]) if others.any() else 1
+    return bool(stays ** resets.sum() < CHANCE)
+
+
 def reset_early(model: Model, panel: Panel) -> str | None:
     """Says so if a variable that moves by chance always has the value that its row's action sets.
 
     Were the action merely late, the variable would sometimes have moved on from that value.
     """
-    space, steady = model._space, _steady(model)
     for name in _set_by_actions(model):
-        if name in steady or name not in panel:
-            continue
-        action, position = panel.actions(list(_action_names(model))), _positions(model, panel, name)
-        target = np.full(len(panel), -1)
-        for code, own in enumerate(space._actions.values()):
-            if name in own.sets and np.ndim(own.sets[name]) == 0:
-                target[action == code] = nearest(space.grids[name], own.sets[name])[0]
-        resets = target >= 0
-        others = panel.follows & ~resets
-        if not others.any() or (position != target)[resets].any():
-            continue
-        grid = space.grids[name]
-        if grid.dtype.kind in "iuf" and not nearest(grid, panel.numbers(name))[1][resets].all():
-            continue  # it has moved within its bin
-        stays = np.mean((position == panel.previous(position))[others])
-        if stays ** resets.sum() < CHANCE:
-            return (
-                f"on all {resets.sum():,} rows whose action sets {name}, it already has its new "
-                f"value, so it seems to be recorded after the action. Give {name} as it was when "
-                "the action was chosen"
-            )
+        with suppress(BayesDDCError):  # the model's `observe` may make the state from other figures
+            if name in panel and _always_reset(model, panel, name) and name not in _steady(model):
+                return (
+                    f"{name} already has its new value on every row whose action sets it, so it "
+                    f"seems to be recorded after the action. Give {name} as it was when the "
+                    "action was chosen"
+                )
     return None
 
 
