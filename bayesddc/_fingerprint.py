@@ -15,17 +15,20 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
-from bayesddc._graphs import as_floats
+from bayesddc._graphs import as_floats, plain_mode, without_c
+from bayesddc._heterogeneity import Population
 from bayesddc._json_values import Json
 from bayesddc._kernels.jit import Floats
 from bayesddc._market import MarketObservations
 from bayesddc._matrices import SparseMatrix, to_array
+from bayesddc._measurements import Measurement
 from bayesddc._model import Model
-from bayesddc._ops import interpret_warm
 
 Point = Mapping[str, Floats]
 
@@ -88,6 +91,16 @@ def _of_total(total: Floats) -> Sketch:
     return Sketch(0, [float(total), 1.0]) if np.isfinite(total) else of_labels([float(total)])
 
 
+def evaluator(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Callable[..., list[Floats]]:
+    """A function for a few calls. Simplifying its graph would take longer than they do."""
+    mode = plain_mode().excluding("canonicalize", "useless", "stabilize", "specialize")
+    with without_c():
+        function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    return np.errstate(all="ignore")(function)
+
+
 @dataclass
 class _Expressions:
     """Expressions in a model's parameters, each with its part and the way to sketch its value."""
@@ -105,7 +118,7 @@ class _Expressions:
     def at(self, points: Sequence[Point]) -> Parts:
         variables = self.model._population.variables
         outputs = [expression for _, expression, _ in self.added]
-        function = interpret_warm(list(variables.values()), outputs)
+        function = evaluator(list(variables.values()), outputs)
         parts: Parts = {}
         for point in points:
             values = function(*(point[name] for name in variables))
@@ -153,33 +166,54 @@ def _statement(model: Model, points: Sequence[Point]) -> Parts:
     return _layout(model) | expressions.at(points)
 
 
+def _log_likelihood(add: Callable[[Population], None], population: Population) -> TensorVariable:
+    """The total of what `add` puts in a PyMC model."""
+    import pymc as pm
+
+    with pm.Model(model=None) as holder:
+        add(population)
+    # A variable that `likelihood` leaves free would be drawn anew each time, so it is held still.
+    still = {}
+    for rv in holder.free_RVs:
+        transform, value = holder.rvs_to_transforms[rv], holder.rvs_to_values[rv]
+        like = transform.forward(rv, *rv.owner.inputs) if transform else rv
+        still[value] = value.type.filter_variable(pt.ones_like(like, dtype=value.dtype))
+    return clone_replace(holder.logp(jacobian=False), still)
+
+
+def _add_outcomes(expressions: _Expressions, outcomes: Mapping[str, object]) -> Sketch:
+    """Add a market's outcomes, and sketch which of them are measured, and how."""
+    measured = []
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, tuple):
+            expressions.add(f"the outcome {name}", outcome[0])
+        elif isinstance(outcome, Measurement):
+            measured.append(f"{name} {type(outcome).__name__}")
+            for piece in ("predicted", "observed", "noise", "size"):
+                if hasattr(outcome, piece):
+                    expressions.add(f"the outcome {name}", getattr(outcome, piece))
+    return of_labels(sorted(measured))
+
+
 def _likelihood(model: Model, points: Sequence[Point], data: pd.DataFrame) -> Parts:
     import pymc as pm
 
     observations, population = model._observe(data), model._population
-    is_market = isinstance(observations, MarketObservations)
-    second = "the market's figures" if is_market else "the choices"
-    stages = {
-        "the likelihood of the transitions or likelihood()": observations.add_first_step,
-        f"the likelihood of {second}": observations.add_choices,
-    }
-    expressions = _Expressions(model)
-    for part, add in stages.items():
-        with pm.Model(model=None) as holder:
-            add(population)
-        terms = [pm.logp(rv, holder.rvs_to_values[rv]) for rv in holder.observed_RVs]
-        total = sum((term.sum() for term in [*terms, *holder.potentials]), pt.zeros(()))
-        expressions.add(part, total, _of_total)
-    if is_market:
-        for name, outcome in observations._outcomes(population).items():
-            if isinstance(outcome, tuple):
-                expressions.add(f"the outcome {name}", outcome[0])
+    expressions, parts = _Expressions(model), {}
+    first = _log_likelihood(observations.add_first_step, population)
+    expressions.add("the likelihood of the transitions or likelihood()", first, _of_total)
+    if isinstance(observations, MarketObservations):
+        measured = _add_outcomes(expressions, observations._outcomes(population))
+        parts["which outcomes are measured"] = [measured]
+    else:
+        choices = _log_likelihood(observations.add_choices, population)
+        expressions.add("the likelihood of the choices", choices, _of_total)
     for name, parameter in model._parameters.items():
         if parameter.is_latent:
             law = parameter.prior(population.variables)
             density = pm.logp(law, population.variables[name], warn_rvs=False).sum()
             expressions.add(f"the prior of {name}", density, _of_total)
-    return expressions.at(points)
+    return parts | expressions.at(points)
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,10 @@ from pytensor.graph.replace import graph_replace
 
 from bayesddc import _registry
 from bayesddc._errors import ModelError
-from bayesddc._graphs import interpret, merged
+from bayesddc._fingerprint import evaluator
 from bayesddc._json_values import Json, frame_from, index_from, objects
 from bayesddc._kernels.jit import Floats
 from bayesddc._model import Model
-from bayesddc._ops import interpret_warm
 from bayesddc._posterior import build
 from bayesddc._prior_model import UNSORTED
 from bayesddc._priors import Prior
@@ -91,8 +90,8 @@ def _log_densities(model: Model, data: pd.DataFrame, draws: list[dict[str, Float
     for rv, value in given.items():
         transform = built.rvs_to_transforms[rv]
         unconstrained.append(transform.forward(value, *rv.owner.inputs) if transform else value + 0)
-    forward = interpret(list(given.values()), graph_replace(unconstrained, given, strict=False))
-    density = interpret_warm([built.rvs_to_values[rv] for rv in given], [merged(built.logp())])
+    forward = evaluator(list(given.values()), graph_replace(unconstrained, given, strict=False))
+    density = evaluator([built.rvs_to_values[rv] for rv in given], [built.logp()])
     names = [rv.name.removesuffix(UNSORTED) for rv in given]
     points = [[np.array(x) for x in forward(*(draw[name] for name in names))] for draw in draws]
     # A draw that was rounded onto the edge of its domain has lost its coordinates.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,10 +37,11 @@ def same_prior(first: Resolved, second: Resolved) -> bool:
 
 
 def with_settings(model_class: type[Model], settings: Mapping[str, object]) -> Model:
-    known = [item.name for item in dataclasses.fields(model_class)]
+    known = {item.name: item for item in dataclasses.fields(model_class)}
     if gone := [name for name in settings if name not in known]:
         raise ModelError(f"The class no longer has the setting {', '.join(gone)}.")
-    return model_class(**settings)  # type: ignore[arg-type]
+    given: dict[str, Any] = {name: value for name, value in settings.items() if known[name].init}
+    return model_class(**given)
 
 
 def with_priors(model: Model, saved: Mapping[str, Resolved]) -> Model:

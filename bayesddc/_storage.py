@@ -109,13 +109,14 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
     with writing(path, overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
         _read(temporary)  # a file that would not open never takes the place of one that does
-    if kept_as_text:
-        warnings.warn(
-            f"The fit is saved, but the data's column {', '.join(map(repr, kept_as_text))} holds "
-            "objects that a file can only keep as text. Drop or convert it before fitting.",
-            FitWarning,
-            stacklevel=3,
-        )
+    shortfalls = [
+        f"the data's column {name!r} holds objects that a file can only keep as text"
+        for name in kept_as_text
+    ]
+    for stage, error in (fingerprint["failures"] if fingerprint else {}).items():
+        shortfalls.append(f"{stage} fails ({error}), so load cannot tell if it is edited later")
+    for shortfall in shortfalls:
+        warnings.warn(f"The fit is saved, but {shortfall}.", FitWarning, stacklevel=3)
     return path
 
 

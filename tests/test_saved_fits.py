@@ -1,31 +1,76 @@
 """Fits in each format, which every release must open, and the reports made from them."""
 
+import dataclasses
 import json
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+from machines import TRUTH, Machine, machine_log_probs
 
 import bayesddc as ddc
-
-pytestmark = pytest.mark.filterwarnings("error:.*(is not the model|format 1):bayesddc.FitWarning")
+import bayesddc_models
 
 FOLDER = Path(__file__).parent / "fits"
 # For each file: the versions that wrote it, a scenario, and what it gave then.
 EXPECTED = json.loads((FOLDER / "format1.json").read_text("utf-8"))
+# The credit that also covers the fixed cost, as this fit's scenario did, now has another name.
+RENAMED = {"replace_credit": "broad_replace_credit"}
+
+
+def opened(name, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ddc.FitWarning)
+        return ddc.load(FOLDER / name, **options)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_format_1_fit_gives_what_it_gave(name, tmp_path):
-    fit, expected = ddc.load(FOLDER / name), EXPECTED[name]
-    again = ddc.load(fit.save(tmp_path / "again.nc"))
-    assert again.model == fit.model
-    assert again.data.equals(fit.data)
+def test_a_format_1_fit_gives_what_it_gave_and_so_does_its_copy_in_format_2(name):
+    fit, expected = opened(name), EXPECTED[name]
     assert fit.info["versions"]["pymc"] == expected["pymc"]
-    np.testing.assert_allclose(again.summary()["mean"][:20], expected["means"], rtol=1e-9)
-    policies = again.compare_policies({"policy": expected["scenario"]}, draws=3).summary()
+    np.testing.assert_allclose(fit.summary()["mean"][:20], expected["means"], rtol=1e-9)
+    scenario = {RENAMED.get(key, key): value for key, value in expected["scenario"].items()}
+    policies = fit.compare_policies({"policy": scenario}, draws=3).summary()
     np.testing.assert_allclose(policies["policy"], expected["policy"], rtol=1e-5, atol=1e-9)
+    copy = opened(f"format2/{name}")
+    assert copy.model == fit.model
+    assert copy.info == fit.info
+    assert copy.data.equals(fit.data)
+    assert copy.summary().equals(fit.summary())
+
+
+class Graded(Machine):
+    """The model of format2/graded.nc, whose data is simulated and whose draws are the truth."""
+
+    rebate: object = None
+    upkeep: object = None
+
+    def payoffs(self, p, s):
+        return {
+            "keep": -p["slope"] * self.upkeep[1] * s["wear"],
+            "renew": self.rebate[1] - p["cost"],
+        }
+
+
+def test_a_format_2_fit_keeps_its_dict_and_its_array():
+    fit = opened("format2/graded.nc", model=Graded)
+    assert fit.model.rebate == {0: 0.0, 1: 0.5, (2, "a"): np.inf}
+    np.testing.assert_array_equal(fit.model.upkeep, np.array([1, 2], "i2"), strict=True)
+    expected = np.exp(machine_log_probs(0.8, 2.5, TRUTH["p"]))
+    np.testing.assert_allclose(next(fit.solutions()).choice_probabilities, expected)
+
+
+def test_an_edit_to_a_markets_outcomes_is_seen():
+    class Processor(bayesddc_models.Processor):
+        def outcomes(self, p, market, value):
+            found = dict(super().outcomes(p, market, value))
+            sales = found["sales"]
+            return {**found, "sales": dataclasses.replace(sales, predicted=1.01 * sales.predicted)}
+
+    with pytest.warns(ddc.FitWarning, match=r"changed: the outcome sales\."):
+        ddc.load(FOLDER / "format2/gordon2009-pymc6.nc", model=Processor)
 
 
 @pytest.mark.parametrize("model", ["das1992", "cho2001", "gordon2009", "lorincz2005"])

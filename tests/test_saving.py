@@ -104,6 +104,13 @@ def test_edits_that_change_no_number_pass(saved):
     assert ddc.load(saved, model=other).warnings == []
 
 
+def test_a_free_variable_in_the_likelihood_is_no_edit(data, tmp_path):
+    def likelihood(self, p, data):
+        pm.Normal("invoice", p["cost"], pm.HalfNormal("noise"), observed=1.0)
+
+    assert again(fit_at(edited(likelihood=likelihood)(), data, TRUTH), tmp_path).warnings == []
+
+
 def test_a_sketch_sees_one_entry_among_many_and_not_rounding():
     rng = np.random.default_rng(0)
     for shape in [(), (7,), (40, 50, 30)]:
