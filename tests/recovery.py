@@ -16,6 +16,8 @@ STRUCTURAL = {
     Processor: ["quality", "price", "brand", "segment_share"],
     Server: ["nesting", "constant"],
 }  # fmt: skip
+# The example's data says little about these, and the docs do not claim to recover them.
+MOSTLY_PRIOR = {Mainframe: ["new_revenue", "scrap"]}
 MAX_Z = 3.5  # a correct posterior passes it for all of 20 parameters 99 times in 100
 MIN_CONTRACTION, MIN_MEDIAN_CONTRACTION = 0.3, 0.5
 
@@ -74,12 +76,12 @@ def scores(posterior, prior, truth):
     return pd.DataFrame(rows).T
 
 
-def faults(table):
+def faults(table, mostly_prior=()):
     """The reasons for which these scores are no recovery."""
     wrong = table.index[~(table["z"].abs() <= MAX_Z)]
     vague = table.index[~(table["contraction"] >= MIN_CONTRACTION)]
     found = [f"{name} is far from the truth" for name in wrong]
-    found += [f"{name} is mostly its prior" for name in vague]
+    found += [f"{name} is mostly its prior" for name in vague if name not in mostly_prior]
     if not table["contraction"].median() >= MIN_MEDIAN_CONTRACTION:
         found.append("the data adds little")
     return found

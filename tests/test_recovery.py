@@ -19,7 +19,9 @@ def test_a_fit_that_returns_the_prior_is_no_recovery(model):
     truth = {name: draws.mean(0) for name, draws in prior.items()}
 
     def faults(posterior):
-        return recovery.faults(recovery.scores(posterior, prior, truth))
+        return recovery.faults(
+            recovery.scores(posterior, prior, truth), recovery.MOSTLY_PRIOR.get(model, ())
+        )
 
     learnt = {name: truth[name] + (x - truth[name]) / 10 for name, x in again.items()}
     first = next(iter(truth))
@@ -41,7 +43,7 @@ def test_the_example_is_recovered(model):
     prior = recovery.prior_draws(fit.model, np.random.default_rng(0))
     scores = recovery.scores(recovery.posterior_draws(fit), prior, example.truth)
     print(scores)
-    assert not recovery.faults(scores)
+    assert not recovery.faults(scores, recovery.MOSTLY_PRIOR.get(model, ()))
     if model is Processor:
         cycles = mean_cycles(fit).draws.sel(buyers="all")
         truth = replacement_cycle(example.model.predict(example.truth, example.data))
