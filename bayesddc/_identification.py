@@ -20,12 +20,13 @@ from threadpoolctl import threadpool_limits
 from bayesddc._coordinates import Coordinates
 from bayesddc._draws import Draws
 from bayesddc._errors import EstimationError, ModelError
+from bayesddc._heterogeneity import Classes
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood import Likelihood, likelihoods
 from bayesddc._maximum import IMPOSSIBLE
 from bayesddc._observations import Observations
 from bayesddc._optimise import approach, climb
-from bayesddc._prior_model import central_values, draw_priors
+from bayesddc._prior_model import apart, central_values, draw_priors
 from bayesddc._surface import Mask, Spectrum, Surface
 
 NOT_IDENTIFIED, WEAK = "not identified", "weak: the prior says more"
@@ -78,10 +79,33 @@ def _sparsest(vectors: Floats) -> Floats:
     return vectors @ np.linalg.inv(vectors[pivots])
 
 
-def _near_mode(surface: Surface, first: Likelihood, spread: Floats) -> Floats:
+def _centre(surface: Surface, classes: Classes) -> Floats:
+    """The priors' centre, where no coefficient is far too large or too small for its variable.
+
+    Latent types are set about a length apart: alike or far apart, they would hide their shares.
+    """
+    coordinates = surface.coordinates
+    owners = np.array([name.split("[")[0] for name in coordinates.names])
+    varying = [
+        np.flatnonzero(owners == name).reshape(classes.n, -1)
+        for name, parameter in coordinates.parameters.items()
+        if classes.latent and name in classes.varying and parameter.domain != "simplex"
+    ]
+    z = coordinates.origin.copy()
+    for by_type in varying:
+        z[by_type] = z[by_type].mean(0)
+    gaps, z = coordinates.origin - z, surface.lifted(surface.shrunk(z))
+    for by_type in varying:
+        lengths, gap = surface.at(z).lengths[by_type].min(0), gaps[by_type]
+        width = np.ptp(gap, axis=0) / lengths
+        usable = (width > 0.1) & (width < 30)
+        z[by_type] += np.where(usable, gap, np.outer(apart(classes.n), lengths))
+    return z
+
+
+def _near_mode(surface: Surface, first: Likelihood, centre: Floats, spread: Floats) -> Floats:
     """A point near the mode under normal priors, and away from round numbers."""
     coordinates = surface.coordinates
-    centre = surface.lifted(surface.shrunk(coordinates.origin))
     units = np.minimum(surface.units(centre, spread), spread)
     shrinkage = (units / spread) ** 2
 
@@ -121,7 +145,8 @@ def identify(observations: Any) -> Identification:
     surface = Surface(joint, coordinates, values)
     spread = _spread(model, coordinates)
     with threadpool_limits(1):
-        point = surface.at(_near_mode(surface, first, spread))
+        centre = _centre(surface, model._classes)
+        point = surface.at(_near_mode(surface, first, centre, spread))
         spectrum = point.spectrum(point.outer_product())
 
     def row(step: Floats, inside: Mask, strength: float, verdict: str) -> tuple[Any, ...]:

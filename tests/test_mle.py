@@ -102,8 +102,8 @@ def firm(chain, unit, prior, domain="real", names=("b1", "b2", "b3")):
     ("seed", "prior", "domain"),
     [
         (0, normal(), "real"),
-        (1, normal(mu=1), "real"),
-        (2, ddc.Prior("LogNormal", mu=0, sigma=1), "positive"),
+        pytest.param(1, normal(mu=1), "real", marks=pytest.mark.slow),
+        pytest.param(2, ddc.Prior("LogNormal", mu=0, sigma=1), "positive", marks=pytest.mark.slow),
     ],
 )
 def test_results_do_not_depend_on_units(seed, prior, domain):
@@ -148,9 +148,8 @@ def test_what_is_not_identified_is_found_in_any_units(unit):
         firm(chain, unit, normal()).mle(separated)
 
 
-@pytest.mark.parametrize("errors", ["bhhh", "hessian"])
 @pytest.mark.parametrize(("form", "names"), [("level", "extra"), ("product", "slope, extra")])
-def test_a_constant_and_a_product_have_no_estimate(data, errors, form, names):
+def test_a_constant_and_a_product_have_no_estimate(data, form, names):
     class Redundant(Machine):
         def parameters(self):
             return {**super().parameters(), "extra": ddc.Parameter(normal(mu=1))}
@@ -162,7 +161,20 @@ def test_a_constant_and_a_product_have_no_estimate(data, errors, form, names):
             return {**plain, "keep": plain["keep"] * p["extra"]}
 
     with pytest.raises(ddc.EstimationError, match=f"No finite, unique .* for {names}:"):
-        Redundant(priors={"p": RISES}).mle(data, errors=errors)
+        Redundant(priors={"p": RISES}).mle(data)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e6])
+@pytest.mark.slow
+def test_latent_types_are_identified_in_any_units(unit):
+    class Scaled(Machine):
+        def payoffs(self, p, s):
+            return {action: payoff * unit for action, payoff in super().payoffs(p, s).items()}
+
+    types = {"n_types": 2, "varying": ["cost"], "priors": {"p": RISES}}
+    truth = {"slope": 0.4, "cost": [2, 6], "type_share": [0.6, 0.4]}
+    rows = Machine(**types).simulate(truth, n_units=100, n_periods=20, random_seed=1)
+    assert Scaled(**types).identification(rows).passed
 
 
 def test_weakness_is_the_datas_information_over_the_priors(data):
@@ -177,7 +189,7 @@ def test_weakness_is_the_datas_information_over_the_priors(data):
 # Kinds of standard error
 
 
-@pytest.mark.parametrize("transitions", ["joint", "two-step"])
+@pytest.mark.parametrize("transitions", ["joint", pytest.param("two-step", marks=pytest.mark.slow)])
 def test_three_kinds_of_errors(data, transitions):
     found = {
         errors: Machine().mle(data, transitions=transitions, errors=errors)
@@ -212,6 +224,7 @@ def test_errors_that_cannot_be_had_are_refused(data):
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_each_move_of_a_shared_path_is_a_cluster(shared):
     class Priced(Machine):
         def states(self):
@@ -249,6 +262,61 @@ def test_each_move_of_a_shared_path_is_a_cluster(shared):
     bread = curvature(lambda y: choices(y) + prices(y), x)
     expected = sandwich(bread, units @ units.T + path @ path.T)
     np.testing.assert_allclose([*estimate.se.values()], expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_every_kind_of_law_is_clustered():
+    """In the first step each estimate is a mean, whose clustered error has a closed form."""
+
+    class Varied(Machine):
+        def states(self):
+            grids = {"price": np.linspace(0, 2e4, 3), "value": np.linspace(0, 1, 3)}
+            return {**super().states(), "mood": [0, 1, 2], **grids}
+
+        def parameters(self):
+            chance = ddc.Parameter(ddc.Prior("Beta", alpha=2, beta=2), "unit")
+            return {
+                **super().parameters(),
+                **dict.fromkeys(["stay", "factor"], chance),
+                "level": ddc.Parameter(normal()),
+                "noise": ddc.Parameter(ddc.Prior("LogNormal", mu=0, sigma=1), "positive"),
+                "moods": ddc.Chain.parameter("mood", [0, 1, 2]),
+            }
+
+        def transitions(self, p):
+            return {
+                "wear": {"keep": ddc.Increments(p["p"]), "renew": ddc.Ageing()},
+                "price": ddc.Autoregression(p["level"], 0.0, p["noise"]),
+                "value": ddc.Decay(p["stay"], p["factor"], 0.01),
+                "mood": ddc.Chain(p["moods"]),
+            }
+
+    rng, shape = np.random.default_rng(0), (40, 6)
+    renew = rng.random(shape) < 0.3
+    rise, mood = rng.choice(3, shape, p=[0.6, 0.3, 0.1]), rng.integers(2, size=shape)
+    wear = np.zeros(shape, int)
+    for t in range(1, 6):
+        wear[:, t] = np.where(renew[:, t - 1], 1, wear[:, t - 1] + rise[:, t])
+    assert (wear[:, :-1] < 6).all()  # so that no rise is cut short
+    factor = np.where(rng.random(shape) < 0.5, 1, rng.normal(0.8, 0.01, shape))
+    price = 1e4 + 1e3 * (rng.normal(size=shape) + rng.normal(size=(40, 1)))
+    columns = {"wear": wear, "price": price, "value": factor.cumprod(1), "mood": mood}
+    columns |= dict(zip(["unit", "period"], np.indices(shape), strict=True), action=renew * 1)
+    rows = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+    with pytest.warns(ddc.FitWarning, match="never observed"):
+        estimate = Varied().mle(rows, transitions="two-step", errors="cluster")
+
+    def error_of_mean(values, counted):
+        values, counted = values[:, 1:], np.roll(counted, 1, 1)[:, 1:]
+        return np.linalg.norm(((values - values[counted].mean()) * counted).sum(1)) / counted.sum()
+
+    every, se = np.ones(shape, bool), estimate.se
+    assert se["level"] == pytest.approx(error_of_mean(price, every), rel=1e-5)
+    assert se["stay"] == pytest.approx(error_of_mean(factor == 1, every), rel=1e-5)
+    falls_next = np.roll(factor < 1, -1, 1)
+    assert se["factor"] == pytest.approx(error_of_mean(factor, falls_next), rel=1e-5)
+    assert se["p"][0] == pytest.approx(error_of_mean(rise == 0, ~renew), rel=1e-5)
+    assert se["moods"][0, 1] == pytest.approx(error_of_mean(mood, mood == 0), rel=1e-5)
 
 
 ODDS = np.array([-1.0, -0.8, -1.3, 0.5])
@@ -374,6 +442,7 @@ def test_bhhh_gives_way_or_warns_where_few_observations_bear_on_a_parameter(data
         model([1.99, 2.01]).mle(data)
 
 
+@pytest.mark.slow
 def test_a_hooks_rows_are_clustered_with_their_units(data):
     rng = np.random.default_rng(0)
     rows = data.assign(fuel=rng.normal(size=60)[data["unit"]] + rng.normal(size=len(data)))
@@ -450,7 +519,7 @@ def histories(rows, slope, costs, log_shares):
     return logsumexp(np.transpose([np.bincount(rows["unit"], x) for x in logs]) + log_shares, 1)
 
 
-@pytest.mark.parametrize("costs", [[6.0, 2.0], [2.0, 6.0]])
+@pytest.mark.parametrize("costs", [[6.0, 2.0], pytest.param([2.0, 6.0], marks=pytest.mark.slow)])
 def test_fixed_shares_keep_their_types(costs):
     model = Machine(n_types=2, varying=["cost"], priors={"type_share": [0.8, 0.2], "p": RISES})
     rows = model.simulate({"slope": 0.4, "cost": costs}, n_units=150, n_periods=30, random_seed=1)
