@@ -59,6 +59,11 @@ def _require_equal(what: str, compiled: float, interpreted: float, tolerance: fl
         )
 
 
+def _gradient(logp: Any, model: pm.Model) -> Any:
+    """A parameter with a flat prior may not enter at all."""
+    return joined(pytensor.grad(logp, model.value_vars, disconnected_inputs="ignore"))
+
+
 class Density:
     """`function(x, *data)` gives the log density, its gradient and the solves' status.
 
@@ -110,7 +115,7 @@ class Density:
 
     def _graph(self) -> tuple[list[Any], list[Any]]:
         logp = self._logp
-        gradient = joined(pytensor.grad(logp, self.model.value_vars))
+        gradient = _gradient(logp, self.model)
         status = pt.add(np.int64(0), *(node.outputs[-1] for node in iterative_nodes([logp])))
         outputs = graph_replace([logp, gradient, status], {**self._parts, **self._starts()})
         data = {variable: variable.type() for variable in self._held}
@@ -245,7 +250,7 @@ class Density:
         used = set(ancestors(parts))
         informed = np.concatenate([np.full(v.type.shape, v in used).ravel() for v in self._parts])
         logp = sum(parts, model.logp(model.free_RVs))
-        function = self._evaluator([logp, joined(pytensor.grad(logp, model.value_vars))])
+        function = self._evaluator([logp, _gradient(logp, model)])
         return partial(self._guarded, function), informed
 
     def laplace(self, start: Floats, check: Check | None = None) -> tuple[Floats, Floats]:
