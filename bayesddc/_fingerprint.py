@@ -229,7 +229,8 @@ class Fingerprint:
             "the statement": lambda: _statement(model, points),
             "the likelihood": lambda: _likelihood(model, points, data),
         }
-        parts, failures = {}, {}
+        parts: Parts = {}
+        failures = {}
         for name, stage in stages.items():
             try:
                 with warnings.catch_warnings():

@@ -239,7 +239,7 @@ def _to_frame(stored: Json) -> pd.DataFrame:
 
 def _data_array(array: xr.DataArray) -> Json:
     coords = {name: (axis.dims, axis.to_numpy()) for name, axis in array.coords.items()}
-    return _each([array.to_numpy(), coords, array.dims, array.name])
+    return encode([array.to_numpy(), coords, array.dims, array.name])
 
 
 class _Kind(NamedTuple):
