@@ -173,7 +173,8 @@ from bayesddc._caches import _LastResort
 _LastResort.ensure_cache_path = before
 from machines import TRUTH, Machine, machine_log_probs
 import numpy as np
-np.testing.assert_allclose(Machine().solve(TRUTH).choice_probs, np.exp(machine_log_probs(**TRUTH)))
+found = Machine().solve(TRUTH).choice_probabilities
+np.testing.assert_allclose(found, np.exp(machine_log_probs(**TRUTH)))
 """
     folder = os.path.dirname(__file__)
     run = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True)
