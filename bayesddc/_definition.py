@@ -86,7 +86,9 @@ class Definition(_Settings):
     def new_unit(self) -> Variables:
         """The state of a new unit, or equally likely states as arrays.
 
-        A variable that is left out starts at its first grid point.
+        Of the variables left out, one with an `Ageing` or `Increments` law starts at its first grid
+        point. A fit takes the others from its units' first rows. `solve` and `simulate` have no
+        data, so they use the first grid point, and warn where that matters.
         """
         return {}
 

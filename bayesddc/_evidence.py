@@ -13,6 +13,7 @@ from bayesddc._copies import MAX_MOVES, Moves, chance_of_change, copies, frequen
 from bayesddc._graphs import depends_on
 from bayesddc._kernels.jit import Ints
 from bayesddc._laws import Block, ByAction, Increments, Law, Steps
+from bayesddc._own_likelihood import call_likelihood
 from bayesddc._rows import Rows
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def try_own_likelihood(model: Model, data: object) -> OwnLikelihood:
 
     population = model._population
     with pm.Model(model=None) as scratch:
-        covered = model.likelihood(population.common, data) or ()
+        covered = call_likelihood(model, population.common, data) or ()
 
     def has_data(variable: Any) -> bool:
         value = scratch.rvs_to_values[variable]

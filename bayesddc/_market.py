@@ -164,7 +164,8 @@ class MarketObservations:
         statement = population.statements[0]
         value = (statement.solved.relative + statement.solved.level).reshape(statement.space.shape)
         value = pt.specify_shape(value, statement.space.shape)
-        return population.model.outcomes(statement.variables, self.market, value)  # type: ignore[attr-defined]
+        with statement.in_hook():
+            return population.model.outcomes(statement.variables, self.market, value)  # type: ignore[attr-defined]
 
     def add_first_step(self, population: Population) -> None:
         add_own_likelihood(self.model, population.common, self.market)

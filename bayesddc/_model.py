@@ -188,12 +188,12 @@ class Model(Configured):
         *,
         n_units: int = 100,
         n_periods: int = 120,
-        start: Variables | None = None,
+        start: Variables | str | None = None,
         random_seed: int | None = None,
     ) -> pd.DataFrame:
         """Simulate a panel that `fit` accepts.
 
-        Units begin new, or at `start`: values by state variable, one for all or one for each.
+        Units begin "new", or at `start`: values by state variable, one for all or one for each.
         `start` may also give each unit's "market", its group and its type's covariates.
         """
         sizes = require_count("n_units", n_units), require_count("n_periods", n_periods)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pytensor.graph.basic import Variable
 
 from bayesddc._errors import ModelError, unknown
+from bayesddc._numpy_meaning import numpy_meaning
 
 if TYPE_CHECKING:
     from bayesddc._model import Model
@@ -28,10 +29,15 @@ def _names(returned: object, hook: str) -> list[str]:
     )
 
 
+def call_likelihood(model: Model, p: Mapping[str, Any], data: object) -> Collection[str] | None:
+    with numpy_meaning({p[name]: list(model._parameters[name].coords.values()) for name in p}):
+        return model.likelihood(p, data)
+
+
 def add_own_likelihood(model: Model, p: Mapping[str, Any], data: object) -> Collection[str]:
     """Run the hook, and give the state variables whose transitions it stands for."""
     hook = f"{type(model).__name__}.likelihood()"
-    covered = _names(model.likelihood(p, data), hook)
+    covered = _names(call_likelihood(model, p, data), hook)
     for name in covered:
         if name not in model._space.names:
             problem = unknown("state variable", name, model._space.names)

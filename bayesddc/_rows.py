@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayesddc._errors import ModelError, unknown
+from bayesddc._errors import ModelError, suggestion, unknown
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._outside import distinct_points
 from bayesddc._panel import Panel
@@ -26,9 +26,14 @@ def _observed(model: Model, panel: Panel) -> dict[str, NDArray[Any]]:
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
         raise ModelError(f"{where} must return a dict of values by state variable, not {given!r}.")
     found = {name: np.asarray(given[name]) for name in given if given[name] is not None}
+    known = [*space.names, "action"]
+    for name in [name for name in found if name not in known]:
+        problem = f"In {where}: {unknown('entry', name, known)}"
+        if suggestion(name, [own for own in known if own not in found]):
+            raise ModelError(problem)
+        panel.warn(f"{problem} It is not used.")
+        del found[name]
     for name, values in found.items():
-        if name not in (*space.names, "action"):
-            raise ModelError(f"In {where}: {unknown('entry', name, [*space.names, 'action'])}")
         if values.shape not in ((), (len(panel),)):
             raise ModelError(
                 f"In {where}: {name} has shape {values.shape}, but the panel has {len(panel):,} "

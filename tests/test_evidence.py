@@ -147,3 +147,11 @@ def test_what_observe_returns_is_checked(machines, change, message):
 
     with pytest.raises(ddc.BayesDDCError, match=message):
         Own().check(machines)
+
+
+def test_an_entry_of_observe_that_is_no_state_is_warned_of(machines):
+    class Own(Machine):
+        def observe(self, panel):
+            return {"wear": panel.numbers("wear"), "colour": 1}
+
+    assert "Unknown entry 'colour'" in Own().check(machines)["warning"]
