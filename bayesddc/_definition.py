@@ -107,6 +107,7 @@ class Definition(_Settings):
     def likelihood(self, p: Variables, data: Any, /) -> Collection[str] | None:
         """Add observed PyMC variables for more than the choices and transitions in a `Panel`.
 
+        A `pm.Potential` counts as likelihood. Declare unobserved variables in `parameters`.
         If they stand for the transitions of some state variables, return those variables' names.
         """
         return None
@@ -118,6 +119,9 @@ class Definition(_Settings):
     def default_transitions(self) -> str:
         """What `fit`, `build` and `mle` take for `transitions` when it is not given."""
         return "joint"
+
+    def check_periods_as_given(self, data: pd.DataFrame) -> None:
+        """Raise a DataError if the data's periods are not of the model's length."""
 
     def settings_from_data(self, data: Any, /) -> Mapping[str, Any]:
         """From the `Panel`, values for the settings that were left for the data to decide."""

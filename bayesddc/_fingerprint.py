@@ -203,7 +203,8 @@ def _likelihood(model: Model, points: Sequence[Point], data: pd.DataFrame) -> Pa
     first = _log_likelihood(observations.add_first_step, population)
     expressions.add("the likelihood of the transitions or likelihood()", first, _of_total)
     if isinstance(observations, MarketObservations):
-        measured = _add_outcomes(expressions, observations._outcomes(population))
+        with pm.Model(model=None):
+            measured = _add_outcomes(expressions, observations._outcomes(population))
         parts["which outcomes are measured"] = [measured]
     else:
         choices = _log_likelihood(observations.add_choices, population)

@@ -13,6 +13,7 @@ import math
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
+from enum import Enum
 from fractions import Fraction
 from pathlib import Path, PurePath
 from types import MappingProxyType
@@ -46,6 +47,8 @@ def encode(value: object) -> Json:
     for name, kind in _KINDS.items():
         if type(value) is kind.type or (kind.with_subclasses and isinstance(value, kind.type)):
             return {name: kind.encode(value)}
+    if isinstance(value, Enum) and isinstance(value, int | float | str):
+        return encode(value.value)  # it equals its value
     raise Unsavable(f"it holds a value of type {type(value).__name__}")
 
 

@@ -135,6 +135,7 @@ class MarketModel(Model):
         return Table(data, self.period_name, self.periods_per_year)
 
     def _observe_as_given(self, data: pd.DataFrame) -> MarketObservations:
+        self.check_periods_as_given(data)
         table = self._panel(data)
         return MarketObservations(self._settled(self.settings_from_data(table)), table)
 
@@ -193,7 +194,10 @@ class MarketObservations:
 
     @cached_property
     def outcomes(self) -> Mapping[str, Any]:
-        return self._outcomes(self.model._population)
+        import pymc as pm
+
+        with pm.Model(model=None):  # the hook may add a Potential
+            return self._outcomes(self.model._population)
 
     @cached_property
     def measurements(self) -> dict[str, Measurement]:

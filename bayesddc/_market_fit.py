@@ -61,6 +61,7 @@ def _notes_on(observations: MarketObservations, scenarios: Collection[Changes]) 
     caution(caveats)
     moving = depends_on([block.matrix.values for block in model._statement.blocks], variables)
     names = [name for name in changed_parameters(model, scenarios) if name in moving]
+    names = [name for name in names if not model._parameters[name].caveat]  # it says more
     if not names:
         return caveats
     expectations = (

@@ -217,6 +217,7 @@ class Model(Configured):
                 settings["pool_levels"] = panel.codes(self.pool_by)[1]
             return Observations(self._settled(settings), panel)
 
+        self.check_periods_as_given(data)
         return on_complete_rows(self._panel(data), observe)
 
     @property

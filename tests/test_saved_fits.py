@@ -81,6 +81,7 @@ def test_each_models_report(model, tmp_path, monkeypatch):
     assert "The data is simulated" in page
     assert page.count("<img") >= 7
     assert model != "lorincz2005" or "<th>1996.25</th>" in page
+    assert model != "lorincz2005" or "normalisation of flow" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
 

@@ -241,9 +241,8 @@ class Mainframe(ddc.Model):
         _periods.require_short_mapping(self, data, options.get("columns"))
         return data
 
-    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+    def check_periods_as_given(self, data: pd.DataFrame) -> None:
         _periods.require_short_periods(self, data)
-        return super()._observe_as_given(data)
 
     def settings_from_data(self, panel: ddc.Panel) -> Values:
         found = {name: panel.numbers(name) for name in ("capacity", "demand", "cost")}

@@ -185,9 +185,8 @@ class CementKiln(ddc.Model):
         s = self.states()
         return {"capacity": s["capacity"], **{name: s[name][len(s[name]) // 2] for name in PRICES}}
 
-    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+    def check_periods_as_given(self, data: pd.DataFrame) -> None:
         _periods.require_years(self, data)
-        return super()._observe_as_given(data)
 
     def settings_from_data(self, panel: ddc.Panel) -> Values:
         capacity, age = panel.numbers("capacity"), panel.integers("age")

@@ -233,9 +233,8 @@ class Processor(ddc.MarketModel):
         _periods.require_short_mapping(self, data, options.get("columns"))
         return data
 
-    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+    def check_periods_as_given(self, data: pd.DataFrame) -> None:
         _periods.require_short_periods(self, data)
-        return super()._observe_as_given(data)
 
     def settings_from_data(self, table: ddc.Table) -> Values:
         products = Products(table, plain(self.products), self.quality_step)

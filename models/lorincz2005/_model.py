@@ -211,9 +211,8 @@ class Server(ddc.MarketModel):
     def derived(self, p: Values) -> Values:
         return {"var_intercept": (_inclusive.intercept(p), {"sale": self._sales})}
 
-    def _observe_as_given(self, data: pd.DataFrame) -> Any:
+    def check_periods_as_given(self, data: pd.DataFrame) -> None:
         _periods.require_consecutive_dates(self, data, OTHER_PERIODS)
-        return super()._observe_as_given(data)
 
     def settings_from_data(self, table: ddc.Table) -> Values:
         market = Market(self, table)
