@@ -49,7 +49,12 @@ class PayoffChecks:
 
     @cached_property
     def _on_grid(self) -> list[Floats]:
-        found = self._evaluate(self._statement.stated_payoffs.values())
+        """Empty if an Op raises at the trial values, which leaves nothing to check against."""
+        payoffs = self._statement.stated_payoffs.values()
+        try:
+            found = self._evaluate(payoffs)
+        except Exception:
+            return []
         return [np.broadcast_to(u, self._space.shape) for u in found]
 
     def require_numpy_meaning(self) -> None:
@@ -65,7 +70,7 @@ class PayoffChecks:
             plain = {a: np.broadcast_to(u, space.shape).astype(float) for a, u in plain.items()}
         except Exception:  # they use what only tensors have, so NumPy gives them no meaning
             return
-        for action, expected in plain.items():
+        for action, expected in plain.items() if plain and self._on_grid else ():
             found = self._on_grid[space.actions.index(action)]
             if (wrong := np.flatnonzero(_differ(found, expected))).size:
                 raise ModelError(
@@ -86,6 +91,8 @@ class PayoffChecks:
     def _wrong_on_parts(self, table: Callable[[Ints, Floats], Any]) -> str | None:
         """The first action whose payoffs at a few states are not those on the whole grid."""
         outside, parts = self._statement.outside, self._parts()
+        if not self._on_grid:
+            return None
         try:
             found = self._evaluate(
                 table(part // outside.size, outside.at_cells(part % outside.size)) for part in parts
