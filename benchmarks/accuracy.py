@@ -11,8 +11,11 @@ import sys
 import numpy as np
 
 import bayesddc as ddc
-from bayesddc._density import Density
-from bayesddc._graphs import interpret
+from bayesddc._api.fit import fitted_of
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.density import Density
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Mainframe
 
 
@@ -21,8 +24,8 @@ def mainframe() -> None:
     example = Mainframe.example(random_seed=1)
 
     def log_probs(**settings: int) -> np.ndarray:
-        rows = example.model.replace(**settings)._observe(example.data)
-        population, values = rows.model._population, rows.model._values(example.truth)
+        rows = observe(spec_of(example.model.replace(**settings)), example.data)
+        population, values = rows.spec.population, rows.spec.values(example.truth)
         function = interpret([*population.variables.values()], [rows.choices.by_row(population)])
         return function(*values.values())[0][rows.choices.column]
 
@@ -39,7 +42,7 @@ def processor(path: str) -> None:
     fit = ddc.load(path)
     finer = fit.model.replace(n_lags=4 * fit.model.n_lags, n_prices=128)
     coarse, fine = (Density(model.build(fit.data), compiled=False) for model in (fit.model, finer))
-    x = coarse.unconstrained(fit._draws.posterior)
+    x = coarse.unconstrained(fitted_of(fit).draws.posterior)
     shift = abs(np.cov(x.T) @ (fine(x.mean(0))[1] - coarse(x.mean(0))[1])) / x.std(0)
     print(f"median {np.median(shift):.3f}, largest {shift.max():.3f}")
 

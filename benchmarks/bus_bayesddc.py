@@ -40,7 +40,7 @@ if "--policy" in sys.argv:
 if "--more" in sys.argv:
     import numpy as np
 
-    from bayesddc._density import Density
+    from bayesddc._estimation.density import Density
 
     # The whole log posterior and its gradient, as NUTS calls it, with p at its frequencies.
     density = Density(BusEngine().build(data))

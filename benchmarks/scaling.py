@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from common import report, seconds_per_call
 
-from bayesddc._density import Density
+from bayesddc._estimation.density import Density
 from bayesddc_models import BusEngine
 
 TRUTH = {"RC": 9.75, "theta": 2.63, "p": [0.349, 0.639, 0.012]}

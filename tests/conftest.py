@@ -7,6 +7,8 @@ import pytest
 import reference
 import xarray as xr
 
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import BusEngine, Processor, Server
 from bayesddc_models.rust1987 import read_madison
 
@@ -55,13 +57,13 @@ def bus_fit(bus):
 @pytest.fixture(scope="session")
 def check_gradient():
     """Compares the log posterior's gradient with finite differences, in random directions."""
-    from bayesddc._density import Density
+    from bayesddc._estimation.density import Density
 
     def check(model, data, at=None):
         density, rng = Density(model.build(data), compiled=False), np.random.default_rng(0)
         x = density.centre()
         if at is not None:
-            values = {**model._observe(data).model.prior_centre(), **at}
+            values = {**observe(spec_of(model), data).spec.model.prior_centre(), **at}
             draws = {
                 n: (["c", "d", *(f"{n}{k}" for k in range(np.ndim(v)))], [[v]])
                 for n, v in values.items()

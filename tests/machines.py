@@ -5,6 +5,10 @@ import reference
 import xarray as xr
 
 import bayesddc as ddc
+from bayesddc._api.market_fit import as_fit
+from bayesddc._estimation.fitted import Fitted
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 
 TRUTH = {"slope": 0.4, "cost": 3.0, "p": np.array([0.4, 0.4, 0.2])}
 
@@ -43,12 +47,12 @@ def machine_log_probs(slope, cost, p, beta=0.9, n=8):
 
 def fit_at(model, data, params, draws=4):
     """A fit whose every draw is `params`, for testing results without a sampler."""
-    model = model._for(params)._observe(data).model
+    model = observe(spec_of(model).given(params), data).spec.model
     arrays, coords = {}, {"chain": [0], "draw": range(draws)}
     for name, value in params.items():
-        own = {dim: list(labels) for dim, labels in model._parameters[name].coords.items()}
+        own = {dim: list(labels) for dim, labels in spec_of(model).parameters[name].coords.items()}
         shape = (1, draws, *np.shape(value))
         arrays[name] = (("chain", "draw", *own), np.broadcast_to(value, shape).astype(float))
         coords |= own
     info = {"random_seed": 0, "warnings": []}
-    return model._fit_class(model, data, {"posterior": xr.Dataset(arrays, coords)}, info)
+    return as_fit(Fitted(spec_of(model), data, {"posterior": xr.Dataset(arrays, coords)}, info))

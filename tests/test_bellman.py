@@ -7,7 +7,7 @@ import reference
 from scipy.special import softmax
 
 import bayesddc as ddc
-from bayesddc._graphs import interpret
+from bayesddc._compile.graphs import interpret
 from bayesddc._kernels.vectors import add_log, exp_in_place
 
 METHODS = ["dense", "sparse", "sweep"]

@@ -13,7 +13,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayesddc as ddc
-from bayesddc._graphs import interpret
+from bayesddc._compile.graphs import interpret
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import BusEngine
 
 PARAMS = {"RC": 4.0, "theta": 30.0, "p": [0.3, 0.4, 0.2, 0.1]}
@@ -273,9 +274,9 @@ def test_unseen_rises_get_no_count_each(bus):
         """The posterior mean, from the prior's density and importance sampling of the sticks."""
         import pymc as pm
 
-        from bayesddc._prior_model import prior_model
+        from bayesddc._statement.prior_model import prior_model
 
-        parameter = BusEngine(max_increment=width - 1)._parameters["p"]
+        parameter = spec_of(BusEngine(max_increment=width - 1)).parameters["p"]
         n = np.pad(counts, (0, width - 3))
         sticks = stats.beta(1 + n[:-1], 2 + n[::-1].cumsum()[::-1][1:])
         cut = sticks.rvs((200, width - 1), random_state=0)
@@ -299,7 +300,7 @@ def test_fits_in_format_1_keep_the_uniform_prior_of_p():
             return found | {"p": dataclasses.replace(found["p"], prior=ddc.Prior("Dirichlet", a=5))}
 
     uniform = ddc.Prior("Dirichlet", a=1)
-    assert BusEngine()._parameters["p"].prior == uniform
+    assert spec_of(BusEngine()).parameters["p"].prior == uniform
     assert BusEngine(max_increment=5).priors_in_format_1() == {"p": uniform}
     assert not Own(max_increment=5).priors_in_format_1()
     assert not BusEngine(max_increment=5, increments="exponential").priors_in_format_1()

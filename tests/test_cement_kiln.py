@@ -6,8 +6,10 @@ from scipy.special import logsumexp
 from scipy.stats import gamma, lognorm, norm
 
 import bayesddc as ddc
-from bayesddc._graphs import interpret
-from bayesddc._likelihood import likelihoods
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.log_likelihood import likelihoods
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import CementKiln
 from bayesddc_models.das1992 import allocate_output
 
@@ -56,8 +58,8 @@ def test_the_likelihood_and_its_gradient_match_backward_induction(kilns):
         log_probs = backward_induction({**kilns.truth, name: value}, model.grids, 160_000)[1]
         return log_probs[data["age"], cell, action].sum()
 
-    values = model._values(kilns.truth)
-    total, gradients = likelihoods(model._observe(data))[1](values)
+    values = spec_of(model).values(kilns.truth)
+    total, gradients = likelihoods(observe(spec_of(model), data))[1](values)
     assert total == pytest.approx(expected("beta", 0.9), rel=1e-11)
     for name in [
         "alpha",
@@ -113,7 +115,9 @@ def test_prices_count_once_for_each_market_and_inputs_once_for_each_plant(kilns)
 
 
 def test_without_plant_data_table_iv_gives_the_priors(kilns):
-    model = CementKiln()._observe(kilns.data.drop(columns=["fuel_use", "electricity_use"])).model
+    model = observe(
+        spec_of(CementKiln()), kilns.data.drop(columns=["fuel_use", "electricity_use"])
+    ).spec.model
     assert model.parameters()["AVFI0"].prior == ddc.Prior("Gamma", mu=5.0832, sigma=0.4657)
     assert "fuel_use_noise" not in model.parameters()
 
@@ -124,7 +128,7 @@ def test_grids_come_from_the_prices(kilns):
         fuel_price=lambda d: 10 * d["fuel_price"] * noise[d["market"], d["period"] - 1972]
     )
     np.testing.assert_allclose(
-        CementKiln()._observe(data).model.grids[1], [3, 4.5, 6.5, 9], rtol=0.005
+        observe(spec_of(CementKiln()), data).spec.model.grids[1], [3, 4.5, 6.5, 9], rtol=0.005
     )
 
 

@@ -18,12 +18,12 @@ from scipy.special import digamma
 from scipy.stats import truncnorm
 
 import bayesddc as ddc
-from bayesddc import _caches, _compat, _linker
-from bayesddc._density import Density
-from bayesddc._graphs import interpret, structure
-from bayesddc._linker import compile_graph
-from bayesddc._sampling import Sampler, sample
-from bayesddc._start import possible_point
+from bayesddc._compile import caches, compat, linker
+from bayesddc._compile.graphs import interpret, structure
+from bayesddc._compile.linker import compile_graph
+from bayesddc._estimation.density import Density
+from bayesddc._estimation.sampling import Sampler, sample
+from bayesddc._estimation.start import possible_point
 
 
 def counts():
@@ -34,7 +34,7 @@ def counts():
 
 def test_digamma_matches_scipy():
     x = np.array([-7.3, -0.5, 1e-6, 0.3, 1, 2.5, 40, 3e8])
-    found = interpret([], [_compat.digamma(pt.as_tensor(x))])()[0]
+    found = interpret([], [compat.digamma(pt.as_tensor(x))])()[0]
     np.testing.assert_allclose(found, digamma(x), rtol=1e-12)
 
 
@@ -145,11 +145,11 @@ def test_the_search_starts_beside_a_centre_that_raises():
 
 def test_compiling_survives_a_cache_that_is_gone_damaged_or_unwritable(tmp_path, monkeypatch):
     folder, x = tmp_path / "numba", pt.vector()
-    for module in (cache, _caches):
+    for module in (cache, caches):
         monkeypatch.setattr(module, "NUMBA_CACHE_PATH", folder)
 
     def check():
-        monkeypatch.setattr(_linker, "_functions", {})
+        monkeypatch.setattr(linker, "_functions", {})
         assert compile_graph([x], [x[::-1]])(np.arange(2.0))[0].tolist() == [1, 0]
 
     check()
@@ -169,7 +169,7 @@ def test_the_kernels_compile_with_nowhere_to_cache_them():
 from numba.core import caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path, before = refuse, caching._CacheLocator.ensure_cache_path
-from bayesddc._caches import _LastResort
+from bayesddc._compile.caches import _LastResort
 _LastResort.ensure_cache_path = before
 from machines import TRUTH, Machine, machine_log_probs
 import numpy as np

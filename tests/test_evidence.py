@@ -6,6 +6,8 @@ import pytest
 from machines import TRUTH, Machine, normal
 
 import bayesddc as ddc
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 
 
 class Priced(ddc.Model):
@@ -51,7 +53,7 @@ def panel_of(prices, rng):
 
 
 def warning(model, data):
-    return " ".join(model._observe(data).concerns())
+    return " ".join(observe(spec_of(model), data).concerns())
 
 
 @pytest.mark.parametrize("law", ["chain", "by action", "normal"])

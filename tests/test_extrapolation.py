@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesddc as ddc
-from bayesddc._extrapolation import total_weight
+from bayesddc._statement.extrapolation import total_weight
 
 GRID = ddc.RandomGrid([0], [[0.04]], 8)
 

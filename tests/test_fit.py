@@ -13,7 +13,8 @@ import xarray as xr
 from pytensor.compile.mode import Mode
 
 import bayesddc as ddc
-from bayesddc._diagnostics import problems
+from bayesddc._api.fit import fitted_of
+from bayesddc._estimation.diagnostics import problems
 from bayesddc_models import BusEngine
 
 SUBSIDY = {"subsidy": {"RC": lambda rc: 0.75 * rc}}
@@ -70,7 +71,7 @@ def test_problems_are_put_in_plain_words(bus, bus_fit):
         bus.model.fit(bus.data, draws=20, tune=50, random_seed=1, progressbar=False)
     assert any("effective sample size is below 400" in str(w.message) for w in caught)
     posterior, stats = (
-        bus_fit._groups[name].copy(deep=True) for name in ("posterior", "sample_stats")
+        fitted_of(bus_fit).groups[name].copy(deep=True) for name in ("posterior", "sample_stats")
     )
     posterior["RC"][0] += 1
     stats["diverging"][0, :3] = True

@@ -4,9 +4,11 @@ import reference
 from scipy.stats import norm, truncnorm
 
 import bayesddc as ddc
-from bayesddc._graphs import interpret
-from bayesddc._likelihood import likelihoods
-from bayesddc._matrices import to_array
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.log_likelihood import likelihoods
+from bayesddc._likelihood.observe import observe
+from bayesddc._solver.matrices import to_array
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Mainframe
 
 SMALL = Mainframe(
@@ -28,8 +30,8 @@ def data():
 
 def dense(model, p):
     """The problem written out state by state, on the model's own demand and cost matrices."""
-    policy = model._solver.solve(model._values(p))
-    blocks = zip(model._statement.blocks, policy.entries, strict=True)
+    policy = spec_of(model).solver.solve(spec_of(model).values(p))
+    blocks = zip(spec_of(model).statement.blocks, policy.entries, strict=True)
     market = np.kron(*[to_array(b.matrix, x).toarray() for b, x in blocks][2:])
     grids = model.states().values()
     k, age, d, c = (x.ravel() * 1.0 for x in np.meshgrid(*grids, indexing="ij"))
@@ -68,7 +70,7 @@ def test_the_exact_solver_matches_a_dense_one_in_values_and_gradients():
     def total(name, x):
         return dense(SMALL, {**TRUTH, name: x})[0][rows["unit"], 4 * (rows["age"] > 4)].sum()
 
-    gradients = likelihoods(SMALL._observe(rows))[1](SMALL._values(TRUTH))[1]
+    gradients = likelihoods(observe(spec_of(SMALL), rows))[1](spec_of(SMALL).values(TRUTH))[1]
     for name in ("shortage", "replace_cost", "rho", "b"):
         slope = reference.finite_difference(lambda x, name=name: total(name, x), TRUTH[name])
         assert gradients[name] == pytest.approx(slope, rel=1e-6)
@@ -88,10 +90,10 @@ def test_gradients_match_finite_differences(data, check_gradient, settings):
 
 def test_the_parametric_error_falls_as_the_basis_grows(data):
     def logs(model):
-        observations = model._observe(data)
-        found = observations.choices.by_row(observations.model._population)
-        values = model._values(TRUTH)
-        return interpret([*observations.model._population.variables.values()], [found])(
+        observations = observe(spec_of(model), data)
+        found = observations.choices.by_row(observations.spec.population)
+        values = spec_of(model).values(TRUTH)
+        return interpret([*observations.spec.population.variables.values()], [found])(
             *values.values()
         )[0]
 
@@ -111,14 +113,16 @@ def test_demand_and_cost_count_once_a_month(data):
     expected = norm.logpdf(x[1:], 0.004 + 0.95 * x[:-1], 0.03).sum()
     expected += len(falls) * np.log(0.25) + (len(factor) - len(falls)) * np.log(0.75)
     expected += truncnorm.logpdf(falls, -0.93 / 0.03, 0.07 / 0.03, 0.93, 0.03).sum()
-    assert likelihoods(SMALL._observe(data))[0](SMALL._values(TRUTH))[0] == pytest.approx(expected)
+    assert likelihoods(observe(spec_of(SMALL), data))[0](spec_of(SMALL).values(TRUTH))[
+        0
+    ] == pytest.approx(expected)
 
 
 def test_plain_actions_take_their_size_from_the_next_month(data):
     kept = data.assign(action=data["action"].mask(data["period"] == 59, "keep"))
     plain = kept["action"].str.partition("_")[0]
     for actions in (plain, plain.map(["keep", "upgrade", "replace"].index)):
-        found = SMALL._observe(kept.assign(action=actions)).to_frame()
+        found = observe(spec_of(SMALL), kept.assign(action=actions)).to_frame()
         assert found["action"].tolist() == kept["action"].tolist()
     with pytest.raises(ddc.DataError, match="month 59: no next month shows the size"):
         SMALL.check(kept.assign(action=plain.mask(kept["period"] == 59, "replace")))

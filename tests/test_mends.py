@@ -6,6 +6,8 @@ import pytest
 from machines import TRUTH, Machine, normal
 
 import bayesddc as ddc
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import BusEngine
 
 pytestmark = pytest.mark.filterwarnings("error::bayesddc.FitWarning")
@@ -59,7 +61,7 @@ def test_states_under_the_name_mileage_are_not_taken_for_thousands(fleet):
     assert "thousands" not in str(caught.value)
     with pytest.raises(ddc.DataError, match=r"does not fit.*--column state=mileage"):
         BUS.read(data, mend="thousands")
-    found = BUS._observe(BUS.read(data, columns={"state": "mileage"}))
+    found = observe(spec_of(BUS), BUS.read(data, columns={"state": "mileage"}))
     np.testing.assert_array_equal(found.state, data["mileage"])
 
 

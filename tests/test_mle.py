@@ -536,7 +536,7 @@ def test_types_with_covariates_are_put_in_order_and_clustered(monkeypatch):
     rows = model.simulate(truth, n_units=150, n_periods=30, start={"big": big}, random_seed=1)
     backwards = {**model.prior_centre(), "cost": [6, 2]}
     start = {name: np.array(value, float) for name, value in backwards.items()}
-    monkeypatch.setattr("bayesddc._mle.central_values", lambda parameters: start)
+    monkeypatch.setattr("bayesddc._estimation.mle.central_values", lambda parameters: start)
     estimate = model.mle(rows, errors="cluster")
 
     def flat(d):

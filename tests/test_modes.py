@@ -11,10 +11,10 @@ from machines import TRUTH, Machine, normal
 from scipy.special import expit, softmax
 
 import bayesddc as ddc
-from bayesddc._density import Density
-from bayesddc._modes import Modes
-from bayesddc._optimise import climb
-from bayesddc._start import starting_point
+from bayesddc._estimation.density import Density
+from bayesddc._estimation.modes import Modes
+from bayesddc._estimation.optimise import climb
+from bayesddc._estimation.start import starting_point
 
 
 class Trap(ddc.MarketModel):
@@ -160,7 +160,7 @@ def two_betas():
 @pytest.mark.parametrize("large", [False, True])
 def test_two_discount_factors_get_their_shares(two_betas, large, monkeypatch):
     if large:  # only the profile over beta is left
-        monkeypatch.setattr("bayesddc._modes.MAX_STATES", 0)
+        monkeypatch.setattr("bayesddc._estimation.modes.MAX_STATES", 0)
     modes, places = searched(two_betas)
     betas = np.arange(0.005, 1, 0.01)
     low = marginal_of_beta(betas)[betas < 0.7].sum()

@@ -11,8 +11,11 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import bayesddc as ddc
+from bayesddc._api.fit import fitted_of
 from bayesddc._cli import main
-from bayesddc._likelihood import likelihoods
+from bayesddc._estimation.log_likelihood import likelihoods
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import BusEngine
 
 COAL = Path(__file__).parent.parent / "examples" / "coal_model.py"
@@ -162,12 +165,12 @@ def test_pooled_groups_each_get_their_own_likelihood(check_gradient):
     truth = {"RC": [4, 5, 6], "theta": 20, "p": [[0.4, 0.6], [0.6, 0.4], [0.5, 0.5]]}
     data = model.simulate(truth, n_units=30, n_periods=60, random_seed=1)
     check_gradient(model, data)
-    observations = model._observe(data)
-    total = likelihoods(observations)[2](observations.model._values(truth))[0]
+    observations = observe(spec_of(model), data)
+    total = likelihoods(observations)[2](observations.spec.values(truth))[0]
     expected = 0
     for k, (_, own) in enumerate(data.groupby("depot")):
-        plain = BusEngine(n_states=30)._observe(own)
-        values = plain.model._values({"RC": truth["RC"][k], "theta": 20, "p": truth["p"][k]})
+        plain = observe(spec_of(BusEngine(n_states=30)), own)
+        values = plain.spec.values({"RC": truth["RC"][k], "theta": 20, "p": truth["p"][k]})
         expected += likelihoods(plain)[2](values)[0]
     assert total == pytest.approx(expected)
     with pytest.raises(ddc.ModelError, match="no maximum likelihood estimate"):
@@ -237,8 +240,8 @@ def test_reweighting_warns_when_the_cheap_posterior_is_too_unlike():
 
 def test_loo_in_parts_equals_loo_at_once(bus, bus_fit, monkeypatch):
     whole = bus_fit.loo()
-    monkeypatch.setattr("bayesddc._pointwise.MAX_NUMBERS", 100_000)
-    again = ddc.Fit(bus_fit.model, bus.data, bus_fit._groups, bus_fit.info)
+    monkeypatch.setattr("bayesddc._results.pointwise.MAX_NUMBERS", 100_000)
+    again = ddc.Fit(bus_fit.model, bus.data, fitted_of(bus_fit).groups, bus_fit.info)
     assert str(again.loo()) == str(whole)
     xr.testing.assert_allclose(again.loo().pareto_k, whole.pareto_k)
 
@@ -248,6 +251,6 @@ def test_compare_prefers_the_model_that_made_the_data(bus, bus_fit):
     table = ddc.compare({"flat": flat, "true": bus_fit}, by="unit").summary()
     assert list(table.index) == ["true", "flat"]
     assert table.loc["flat", "difference"] < -4 * table.loc["flat", "se"]
-    other = ddc.Fit(flat.model, bus.data[100:], flat._groups, flat.info)
+    other = ddc.Fit(flat.model, bus.data[100:], fitted_of(flat).groups, flat.info)
     with pytest.raises(ddc.ModelError, match="'other' is of other data"):
         ddc.compare({"true": bus_fit, "other": other})

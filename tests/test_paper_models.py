@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesddc as ddc
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import CementKiln, Mainframe, Processor, Server
 
 N = 24
@@ -78,7 +80,7 @@ def test_a_subclass_may_count_in_years():
         periods_per_year = 1
 
     data = chips().assign(period=1970 + COUNT)
-    values = Yearly()._observe(data).model.prior_centre() | {"var_scale": 0.005}
+    values = observe(spec_of(Yearly()), data).spec.model.prior_centre() | {"var_scale": 0.005}
     yearly = Yearly().tabulate(Yearly().predict(values, data))
     monthly = Processor().tabulate(Processor().predict(values, data.assign(period=COUNT)))
     np.testing.assert_allclose(yearly["cycle_in_years"], 12 * monthly["cycle_in_years"].to_numpy())

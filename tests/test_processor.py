@@ -6,8 +6,10 @@ import reference
 from scipy.special import softmax
 
 import bayesddc as ddc
-from bayesddc._density import Density
-from bayesddc._graphs import interpret
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.density import Density
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Processor
 from bayesddc_models.gordon2009 import _simulated, replacement_cycle
 
@@ -136,7 +138,7 @@ def test_gradients_match_finite_differences(market, check_gradient, settings):
 def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
     model = market.model.replace(series=["households"])
     data = model.simulate(market.truth, n_units=12, n_periods=60, random_seed=2)
-    found, observations = model.predict(market.truth, data), model._observe(data)
+    found, observations = model.predict(market.truth, data), observe(spec_of(model), data)
     mass, buys, shares = (found[n].to_numpy() for n in ("mass", "buy_probability", "product_share"))
     expected = []
     for _, home in data.dropna(subset="household").groupby("household"):

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import bayesddc as ddc
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Processor
 from bayesddc_models.gordon2009 import composite_products
 from bayesddc_models.gordon2009._results import _position
@@ -70,7 +72,7 @@ def test_columns_of_quarters_stack_with_columns_of_months(processors):
     sales = data.dropna(subset="sales")[["year", "month", "firm", "product", "sales", "months"]]
     by_quarter = sales.assign(quarter=sales["month"] // 3).drop(columns="month")
     model = Processor()
-    found, expected = (model._observe(model.read(prices, x)) for x in (by_quarter, sales))
+    found, expected = (observe(spec_of(model), model.read(prices, x)) for x in (by_quarter, sales))
     np.testing.assert_array_equal(*(x.market.series["sales"].window for x in (found, expected)))
     assert ddc.Table(by_quarter, "month", 12).period[0] == 12 * 1993 + 2
 
@@ -101,7 +103,9 @@ def test_bins_hold_products_by_their_stated_quality(processors):
     data = processors.data.dropna(subset="price").assign(quality=lambda d: d["quality"] + 0.04)
     best = data.loc[data["period"] == 50, "quality"].max()
     survey = pd.DataFrame({"period": [50], "owned_share": 0.1, "sample_size": 1000})
-    market = Processor()._observe(pd.concat([data, survey.assign(quality_from=best)])).market
+    market = observe(
+        spec_of(Processor()), pd.concat([data, survey.assign(quality_from=best)])
+    ).market
     (members,) = np.nonzero(market.series["ownership"].members[0, 0])
     assert market.owned.quality[members] == pytest.approx([best - 0.04])
     with pytest.raises(ddc.DataError, match=r"Month 50, .*cannot be by product"):
@@ -138,7 +142,7 @@ def test_composites_keep_instruments_and_refuse_partial_sales():
 
 
 def test_a_month_is_a_position_or_a_date(processors):
-    axis = Processor()._observe(dated(processors.data)).market.products.axis
+    axis = observe(spec_of(Processor()), dated(processors.data)).market.products.axis
     assert [_position(m, axis) for m in (0, -1, "1993-01", "2001-03")] == [0, 137, 0, 98]
     for month in (138, "2004-07", "2001-13", "March", 1.5):
         with pytest.raises(ddc.ModelError, match="The data has no month"):

@@ -9,6 +9,8 @@ from scipy.io import savemat
 
 import bayesddc as ddc
 from bayesddc._cli import main
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import BusEngine
 
 MODEL = BusEngine()
@@ -20,7 +22,7 @@ def clean(bus):
 
 
 def same(data, clean):
-    found, expected = (MODEL._observe(x) for x in (data, clean))
+    found, expected = (observe(spec_of(MODEL), x) for x in (data, clean))
     for name in ("state", "action"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
     np.testing.assert_array_equal(found.panel.follows, expected.panel.follows)
@@ -126,7 +128,7 @@ def test_a_coding_mistake_is_refused_and_its_mend_works(bus, name):
         MODEL.check(data)
     mended = MODEL.read(data, mend=name)
     assert f"Mended ({name})" in MODEL.check(mended)["note"]
-    found, expected = (MODEL._observe(x) for x in (mended, bus.data))
+    found, expected = (observe(spec_of(MODEL), x) for x in (mended, bus.data))
     inside = found.panel.period < 119  # a late action on the last row is lost
     np.testing.assert_array_equal(found.action[inside], expected.action[inside])
     assert abs(found.state - expected.state).max() <= (name == "early-reset")
@@ -165,7 +167,7 @@ def test_a_mapped_column_is_read_before_one_that_could_serve_as_well(clean):
     model = BusEngine(bin_size=10_000)
     found = model.read(data, columns={"state": "coarse", "bus": "id"})
     assert "Column mileage is not used" in " ".join(found.attrs["notes"])
-    rows = model._observe(found)
+    rows = observe(spec_of(model), found)
     np.testing.assert_array_equal(rows.state, data["coarse"])
     np.testing.assert_array_equal(rows.panel.unit, data["id"])
 

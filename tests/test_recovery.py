@@ -5,8 +5,8 @@ import pytest
 import recovery
 
 import bayesddc as ddc
-from bayesddc._density import Density
-from bayesddc._start import starting_point
+from bayesddc._estimation.density import Density
+from bayesddc._estimation.start import starting_point
 from bayesddc_models import Processor, Server
 from bayesddc_models.gordon2009 import mean_cycles, replacement_cycle
 

@@ -15,7 +15,8 @@ from machines import TRUTH, Machine, fit_at, machine_log_probs, normal
 from scipy.special import logsumexp
 
 import bayesddc as ddc
-from bayesddc._attrition import Attrition
+from bayesddc._api.fit import fitted_of
+from bayesddc._results.attrition import Attrition
 
 pytestmark = pytest.mark.filterwarnings("error::bayesddc.FitWarning")
 
@@ -372,7 +373,7 @@ def test_a_caveat_or_an_idle_change_warns_once_and_stays_with_the_result(careful
 
 
 def test_a_report_prints_notes_in_their_sections_and_does_not_warn(careful_fit, tmp_path):
-    rng, posterior = np.random.default_rng(0), careful_fit._groups["posterior"]
+    rng, posterior = np.random.default_rng(0), fitted_of(careful_fit).groups["posterior"]
     posterior = posterior.isel(chain=[0, 0], draw=[0] * 20)
     posterior = posterior.assign_coords(chain=range(2), draw=range(20))
     posterior["p"] = posterior["p"].copy(data=rng.dirichlet([40, 40, 20], (2, 20)))

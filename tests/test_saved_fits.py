@@ -75,7 +75,7 @@ def test_an_edit_to_a_markets_outcomes_is_seen():
 
 @pytest.mark.parametrize("model", ["das1992", "cho2001", "gordon2009", "lorincz2005"])
 def test_each_models_report(model, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayesddc._report.WORK", 1)
+    monkeypatch.setattr("bayesddc._report.page.WORK", 1)
     fit = ddc.load(next(FOLDER.glob(f"{model}-pymc*.nc")))
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "The data is simulated" in page

@@ -17,7 +17,9 @@ from machines import TRUTH, Machine, fit_at, machine_log_probs, normal
 from scipy import stats
 
 import bayesddc as ddc
-from bayesddc._fingerprint import of_array
+from bayesddc._api.fit import fitted_of
+from bayesddc._api.saving.fingerprint import of_array
+from bayesddc._statement.spec import spec_of
 
 pytestmark = pytest.mark.filterwarnings("error::bayesddc.FitWarning")
 
@@ -159,11 +161,11 @@ def test_a_fit_keeps_its_priors_when_the_defaults_change(data, tmp_path, setting
     model = old(**settings, **({"pool_levels": [0, 1]} if "pool_by" in settings else {}))
     fit = fit_at(model, data.assign(half=data["unit"] % 2), params)
     assert again(fit, tmp_path).model == fit.model
-    parameters = ddc.load(tmp_path / "again.nc", model=new).model._parameters
+    parameters = spec_of(ddc.load(tmp_path / "again.nc", model=new).model).parameters
     assert parameters["slope"].prior == 0.4
     assert parameters["cost_mean" if "pool_by" in settings else "cost"].prior == normal(0, 5)
     if "pool_by" in settings:
-        assert parameters["cost_spread"].prior == fit.model._parameters["cost_spread"].prior
+        assert parameters["cost_spread"].prior == spec_of(fit.model).parameters["cost_spread"].prior
 
 
 def assert_same(found, given):
@@ -192,13 +194,13 @@ def test_settings_and_info_come_back_as_they_went_in(data, tmp_path):
         "others": [range(3), dt.date(2001, 2, 3), pd.Period("2001Q1"), defaultdict(float, a=1)],
     }
     fit = fit_at(Bonus(bonus={0: 0.0, 1: 0.5}, extra=values), data, TRUTH)
-    fit._info["values"] = values
+    fitted_of(fit).info["values"] = values
     loaded = again(fit, tmp_path)
     assert_same(loaded.model.extra, values)
     assert_same(loaded.info["values"], values)
     expected = np.exp(machine_log_probs(0.4, 2.5, TRUTH["p"]))
     np.testing.assert_allclose(
-        loaded.model._solver.solve(next(loaded.parameter_draws())).probs, expected
+        spec_of(loaded.model).solver.solve(next(loaded.parameter_draws())).probs, expected
     )
 
 
@@ -251,8 +253,13 @@ def test_objects_in_the_data_do_not_cost_the_draws(data, tmp_path):
 
 def test_any_name_and_label_of_the_draws_comes_back(data, tmp_path):
     fit = fit_at(Machine(), data, TRUTH)
-    ratio = xr.DataArray([1.0, 2], {"a/b": pd.interval_range(0, 2)}) * fit._groups["posterior"].cost
-    posterior = fit._groups["posterior"].assign({"cost/slope": ratio.transpose(..., "a/b")})
+    ratio = (
+        xr.DataArray([1.0, 2], {"a/b": pd.interval_range(0, 2)})
+        * fitted_of(fit).groups["posterior"].cost
+    )
+    posterior = (
+        fitted_of(fit).groups["posterior"].assign({"cost/slope": ratio.transpose(..., "a/b")})
+    )
     fit = ddc.Fit(fit.model, data, {"posterior": posterior}, fit.info)
     pd.testing.assert_frame_equal(again(fit, tmp_path).summary(), fit.summary())
 

@@ -6,10 +6,12 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
 import bayesddc as ddc
-from bayesddc._density import Density
-from bayesddc._graphs import interpret
-from bayesddc._matrices import to_array
-from bayesddc._prior_model import prior_model
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.density import Density
+from bayesddc._likelihood.observe import observe
+from bayesddc._solver.matrices import to_array
+from bayesddc._statement.prior_model import prior_model
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Server
 from bayesddc_models.lorincz2005 import _inclusive, published_inclusive_values, within_logit
 
@@ -57,7 +59,9 @@ def test_the_reduced_model_equals_a_product_level_nested_logit():
     p |= {"nesting": rng.uniform(0.3, 0.9, (2, 2)), "constant": rng.normal(-1, 1, (2, 2))}
     p["map"] = np.array([[[0.3, 0.2, 0, 0]], [[-0.2, 0.1, 0, 0]]])
     solution = model.solve(p)
-    chain = to_array(model._statement.blocks[1].matrix, solution._policy.entries[1]).toarray()
+    chain = to_array(
+        spec_of(model).statement.blocks[1].matrix, solution._policy.entries[1]
+    ).toarray()
     aggregate = np.array(np.meshgrid(*[[-1.6, 0, 1.6]] * 2, indexing="ij")).reshape(2, 9, 1)
     contrast = p["map"][:, :, :1] + p["map"][:, :, 1:2] * aggregate.clip(-1, 1)
     inclusive = aggregate + contrast * np.array([1, -1]) / np.sqrt(2)
@@ -82,7 +86,7 @@ def test_the_reduced_model_equals_a_product_level_nested_logit():
 
 def test_probabilities_at_grid_points_are_the_solutions(servers):
     p = {**servers.truth, "aggregate": 0 * servers.truth["aggregate"] + [0.8, -1.6]}
-    model = servers.model._observe(servers.data).model
+    model = observe(spec_of(servers.model), servers.data).spec.model
     found = model.predict(p, servers.data).isel(period=-1, region=0)
     probs = model.solve(p).choice_probabilities[:, 5, 2]
     np.testing.assert_allclose(found["new_probability"], probs[0, 1:6])
@@ -105,7 +109,7 @@ def test_installed_bases_follow_the_recursion(servers):
 
 def test_step_1_undoes_the_endogeneity_of_prices(servers):
     def error(model):
-        logits = model._observe(servers.data).market[0].logits.values()
+        logits = observe(spec_of(model), servers.data).market[0].logits.values()
         return np.mean([(x.coefficients[0] + 0.5) / np.sqrt(x.covariance[0, 0]) for x in logits])
 
     assert abs(error(servers.model)) < 3 / np.sqrt(10)

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesddc as ddc
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.spec import spec_of
 from bayesddc_models import Server
 from bayesddc_models.lorincz2005 import published_inclusive_values
 
@@ -54,7 +56,7 @@ def test_zeros_among_small_sales_are_counts():
     data = published_inclusive_values().query("sale == 'new'").assign(market_size=1e7)
     data["units"] = np.arange(len(data)) % 4
     data.loc[data["units"] == 0, "inclusive_value"] = np.nan
-    observed = Server()._observe(data).measurements["new_sales"].observed
+    observed = observe(spec_of(Server()), data).measurements["new_sales"].observed
     assert (observed == 0).sum() == (data["units"] == 0).sum()
 
 

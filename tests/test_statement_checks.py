@@ -11,7 +11,7 @@ from machines import TRUTH, Machine, machine_log_probs, normal
 from scipy import stats
 
 import bayesddc as ddc
-from bayesddc._density import Density
+from bayesddc._estimation.density import Density
 
 WEAR = np.arange(8)
 TABLE = np.array([0.3, -1, 2, 0.5, 0, 1, -0.2, 0.7])

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 import bayesddc as ddc
-from bayesddc._graphs import interpret
+from bayesddc._compile.graphs import interpret
 from bayesddc._kernels import layout
 
 

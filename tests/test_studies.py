@@ -38,7 +38,7 @@ def test_a_stopped_study_resumes_without_compiling_again(local, tmp_path, monkey
         study(tmp_path, 3, executor=threads)
         (tmp_path / "replication-00001.json").unlink()
         kept = (tmp_path / "replication-00002.json").stat().st_mtime_ns
-        monkeypatch.setattr("bayesddc._density.compile_graph", None)
+        monkeypatch.setattr("bayesddc._estimation.density.compile_graph", None)
         resumed = study(tmp_path, executor=threads)
         with pytest.raises(ddc.ModelError, match="another seed"):
             study(tmp_path, executor=threads, random_seed=1)

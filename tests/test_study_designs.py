@@ -10,7 +10,9 @@ from machines import TRUTH, Machine, fit_at, normal
 from scipy.special import softmax
 
 import bayesddc as ddc
-from bayesddc._true_types import as_fitted
+from bayesddc._api.fit import fitted_of
+from bayesddc._results.true_types import as_fitted
+from bayesddc._statement.spec import spec_of
 
 pytestmark = pytest.mark.filterwarnings("error::bayesddc.FitWarning")
 
@@ -28,8 +30,8 @@ class Unsampled(Machine):
     def fit(self, data, **options):
         values = RISING if self.varying else TRUTH
         fit = fit_at(self, data, {n: v for n, v in values.items() if n not in self.priors})
-        fit._groups["sample_stats"] = xr.Dataset({"diverging": False})
-        fit._info["interrupted"] = False
+        fitted_of(fit).groups["sample_stats"] = xr.Dataset({"diverging": False})
+        fitted_of(fit).info["interrupted"] = False
         return fit
 
 
@@ -117,6 +119,6 @@ def test_relabelling_keeps_each_units_chance_of_each_cost():
             "type_share": rng.dirichlet([1, 1, 1]),
             "type_effect": rng.normal(size=(2, 2)),
         }
-        found = as_fitted(model, model, truth)
+        found = as_fitted(spec_of(model), spec_of(model), truth)
         np.testing.assert_array_equal(found["cost"], np.sort(truth["cost"]))
         np.testing.assert_allclose(chances(found), chances(truth)[:, np.argsort(truth["cost"])])

@@ -9,11 +9,12 @@ from machines import TRUTH, Machine, normal
 from scipy.stats import norm, truncnorm
 
 import bayesddc as ddc
-from bayesddc._bounds import piles
-from bayesddc._draws import Draws
-from bayesddc._graphs import interpret
-from bayesddc._sampling import Sampled
-from bayesddc._sensitivity import sensitivity
+from bayesddc._compile.graphs import interpret
+from bayesddc._estimation.bounds import piles
+from bayesddc._estimation.draws import Draws
+from bayesddc._estimation.sampling import Sampled
+from bayesddc._results.sensitivity import sensitivity
+from bayesddc._statement.spec import spec_of
 
 QUANTILES = (np.arange(2000) + 0.5) / 2000
 
@@ -58,7 +59,7 @@ def test_only_a_push_against_the_priors_own_bound_is_a_pile(prior, domain, draws
 
 def verdicts(cost_prior, **draws):
     model = Machine(priors={"cost": cost_prior, "p": TRUTH["p"]})
-    return sensitivity(Draws(model, posterior(**draws)), 0).summary()
+    return sensitivity(Draws(spec_of(model), posterior(**draws)), 0).summary()
 
 
 def test_the_verdict_names_the_prior_whose_bound_decides():
@@ -94,9 +95,9 @@ def test_a_fit_keeps_every_warning_whatever_the_filters(data, action, monkeypatc
         stats = xr.Dataset({"diverging": draws["cost"] < 0})
         return Sampled({"posterior": draws, "sample_stats": stats}, {}, [])
 
-    monkeypatch.setattr("bayesddc._posterior.sample", sample)
-    monkeypatch.setattr("bayesddc._density.compile_graph", interpret)
-    monkeypatch.setattr("bayesddc._density._compiled", {})
+    monkeypatch.setattr("bayesddc._estimation.posterior.sample", sample)
+    monkeypatch.setattr("bayesddc._estimation.density.compile_graph", interpret)
+    monkeypatch.setattr("bayesddc._estimation.density._compiled", {})
     model = Wide(priors={"cost": uniform(0, 2)})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter(action)

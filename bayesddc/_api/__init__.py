@@ -1,0 +1,1 @@
+"""What users hold: models, fits, comparisons and studies. Nothing below knows them."""

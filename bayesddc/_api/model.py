@@ -1,0 +1,224 @@
+"""`Model`: state the economics once, and estimation, simulation and policies follow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+from bayesddc._data import reading
+from bayesddc._data.mend import Mend
+from bayesddc._likelihood import mends, mistakes
+from bayesddc._likelihood.observe import observe
+from bayesddc._results import simulation
+from bayesddc._results.solution import Solution
+from bayesddc._statement.configured import Configured
+from bayesddc._statement.definition import Variables
+from bayesddc._statement.prior_model import central_values, check_domains
+from bayesddc._statement.spec import spec_of
+from bayesddc._support.errors import ModelError, require_count, unknown
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bayesddc._api.estimate import Estimate
+    from bayesddc._api.fit import Fit
+    from bayesddc._results.identification import Identification
+
+
+@dataclass(frozen=True)
+class Example:
+    """A model, data simulated from it, and the parameter values that made the data."""
+
+    model: Any
+    data: pd.DataFrame
+    truth: dict[str, Any]
+
+
+class Model(Configured):
+    """A dynamic discrete choice model with logit shocks. Instances are immutable.
+
+    A subclass declares its settings as annotated attributes, and defines `states`, `actions`,
+    `parameters`, `payoffs` and `transitions`. In those, `p` holds the parameters and `s` the
+    state variables, by name.
+
+    Parameters
+    ----------
+    beta
+        The discount factor: a number in [0, 1), or a prior to estimate it.
+    priors
+        Priors by parameter name, in place of the defaults. A number fixes the parameter.
+    varying
+        The parameters that differ between latent types, or between observed groups.
+    n_types, type_covariates
+        The number of latent types, and the columns that their shares depend on.
+    pool_by, pool_levels
+        The column of observed groups, and its values, which are by default those in the data.
+    polynomial_degree
+        If given, the likelihood approximates the values by polynomials of this degree.
+    """
+
+    def mends(self) -> Mapping[str, Mend]:
+        """The coding mistakes that `read` can put right, by name, likeliest first."""
+        return mistakes.common(spec_of(self))
+
+    def results(self, fit: Any, draws: int) -> Mapping[str, Any]:
+        """The model's own results for a report, by title. Each has summary() and plot().
+
+        `draws` is how many posterior draws one result can afford at this model's size.
+        """
+        return {}
+
+    @classmethod
+    def example(cls, random_seed: int | None = None) -> Example:
+        """A model, with data simulated from it at known parameter values."""
+        raise ModelError(f"{cls.__name__} has no example. Give it data, or define example().")
+
+    def read(
+        self,
+        *sources: reading.Source,
+        columns: Mapping[str, str | int] | None = None,
+        mend: str | Sequence[str] = (),
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        date_format: str | None = None,
+    ) -> pd.DataFrame:
+        """Read CSV, TSV, Excel, Stata, Parquet or MATLAB files, or DataFrames, into one table.
+
+        Parameters
+        ----------
+        columns
+            From the model's names to yours, or to positions counted from 1.
+        mend
+            The coding mistakes to put right. An error names the one that would help.
+        encoding, decimal, sheet, date_format
+            Needed only where a file is ambiguous, and an error then says so.
+        """
+        options = (columns, encoding, decimal, sheet, date_format)
+        return mends.mended(spec_of(self), reading.read(sources, self.layout, *options), mend)
+
+    def check(self, data: pd.DataFrame) -> pd.Series:
+        """Check data against the model without compiling anything, and say what was read."""
+        return observe(spec_of(self), data).describe()
+
+    def build(self, data: pd.DataFrame, *, transitions: str | None = None) -> pm.Model:
+        """The priors and the likelihood as a plain PyMC model. See `fit` for `transitions`.
+
+        It holds this data's distinct states as well as their counts, so for other data build it
+        again: `pm.set_data` cannot change both.
+        """
+        from bayesddc._estimation.posterior import build, prepared
+
+        return build(*prepared(spec_of(self), data, transitions or self.default_transitions()))
+
+    def fit(
+        self,
+        data: pd.DataFrame,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        transitions: str | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Sample the posterior with NUTS, and warn if the draws cannot be trusted.
+
+        Parameters
+        ----------
+        draws, tune, chains
+            The draws kept from each chain, those spent on tuning it, and the number of chains.
+            The defaults are 1,000 and 400, unless the model card gives others.
+        cores
+            How many chains run at once. It does not change the draws.
+        target_accept
+            0.8 unless the model card says otherwise. Raise it towards 1 against divergences.
+        transitions
+            "joint" estimates everything together. "two-step" fixes the transition parameters at
+            their own maximum likelihood estimates, so the intervals leave out their uncertainty.
+            The default is "joint", unless the model card says otherwise.
+        """
+        from bayesddc._api.market_fit import as_fit
+        from bayesddc._estimation.posterior import fit
+        from bayesddc._estimation.sampling import Sampler
+
+        given = {"draws": draws, "tune": tune, "target_accept": target_accept}
+        for name in self.sampler_defaults().keys() - given.keys():
+            raise ModelError(f"In sampler_defaults(): {unknown('setting', name, given)}")
+        settings = {**self.sampler_defaults(), **{k: v for k, v in given.items() if v is not None}}
+        sampler = Sampler(**settings, chains=chains, random_seed=random_seed)
+        transitions = transitions or self.default_transitions()
+        return as_fit(fit(spec_of(self), data, transitions, sampler, cores, progressbar))
+
+    def mle(
+        self, data: pd.DataFrame, *, transitions: str | None = None, errors: str | None = None
+    ) -> Estimate:
+        """Maximum likelihood estimates. Priors play no part, but a fixed parameter stays fixed.
+
+        Parameters
+        ----------
+        errors
+            How standard errors are found: "bhhh", "hessian", or "cluster", which allows any
+            dependence among a unit's rows. The default is "bhhh" for panels, "hessian" for markets.
+        """
+        from bayesddc._api.estimate import Estimate
+        from bayesddc._estimation.mle import estimate
+
+        transitions = transitions or self.default_transitions()
+        observations = observe(spec_of(self).settled(self.settings_for_mle()), data)
+        found = estimate(observations, transitions, errors)
+        return Estimate(model=cast(Model, observations.spec.model), **found._asdict())
+
+    def identification(self, data: pd.DataFrame) -> Identification:
+        """Find the combinations of parameters that the data cannot tell apart, without sampling."""
+        from bayesddc._results.identification import identify
+
+        return identify(observe(spec_of(self).settled(self.settings_for_mle()), data))
+
+    def prior_predictive(
+        self, data: pd.DataFrame, *, draws: int = 200, random_seed: int | None = None
+    ) -> Any:
+        """What `Fit.posterior_predictive` gives, under draws from the priors."""
+        from bayesddc._api.market_fit import as_fit
+        from bayesddc._estimation.posterior import from_priors
+
+        check_domains(spec_of(self).parameters)
+        fit = as_fit(from_priors(spec_of(self), data, require_count("draws", draws), random_seed))
+        return fit._prior_predictive(draws, random_seed)
+
+    def prior_centre(self) -> dict[str, Any]:
+        """A typical value of each parameter under its prior."""
+        return {name: value[()] for name, value in central_values(spec_of(self).parameters).items()}
+
+    def solve(self, params: Variables, *, group: Any = None) -> Solution:
+        """Solve at the given parameter values. Fixed parameters may be left out.
+
+        Where parameters vary, `group` is the latent type or the observed group to solve for.
+        """
+        spec = spec_of(self).given(params)
+        values = spec.by_class(spec.values(params))[spec.class_of(group)]
+        policy = spec.solver.solve(values)
+        spec.extrapolation.warn([values])
+        return Solution(policy)
+
+    def simulate(
+        self,
+        params: Variables,
+        *,
+        n_units: int = 100,
+        n_periods: int = 120,
+        start: Variables | str | None = None,
+        random_seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulate a panel that `fit` accepts.
+
+        Units begin "new", or at `start`: values by state variable, one for all or one for each.
+        `start` may also give each unit's "market", its group and its type's covariates.
+        """
+        sizes = require_count("n_units", n_units), require_count("n_periods", n_periods)
+        return simulation.simulate(spec_of(self).given(params), params, *sizes, start, random_seed)

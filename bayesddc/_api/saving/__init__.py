@@ -1,0 +1,1 @@
+"""Fits as files. docs/saving.md describes the formats."""

@@ -1,0 +1,104 @@
+"""The options of a run: from a TOML file, and from the command line, which overrides it."""
+
+from __future__ import annotations
+
+import ast
+import tomllib
+from argparse import Namespace
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from bayesddc._statement.priors import Prior
+from bayesddc._support.errors import DataError, ModelError, unknown
+
+_KEYS = {
+    "data": ("columns", "mend", "encoding", "decimal", "sheet", "date_format"),
+    "sampler": ("draws", "tune", "chains", "cores", "target_accept", "transitions", "seed"),
+    "mle": ("errors",),
+}
+
+
+def parse_value(text: str) -> Any:
+    """A number, a list, true or false, a prior such as Normal(mu=0, sigma=1), or else text."""
+
+    def value_of(node: ast.expr) -> Any:
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+            return ast.literal_eval(node)
+        if node.args:
+            raise ModelError(f"Name the arguments in {text!r}, as in Normal(mu=0, sigma=1).")
+        return Prior(
+            node.func.id, **{str(item.arg): value_of(item.value) for item in node.keywords}
+        )
+
+    text = text.strip()
+    try:
+        return value_of(ast.parse(text, mode="eval").body)
+    except ModelError:
+        raise
+    except (SyntaxError, ValueError):
+        return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def _change(where: str, given: Any) -> Any:
+    if not isinstance(given, dict):
+        return given
+    if given.keys() - {"times", "plus"} or not all(isinstance(x, Real) for x in given.values()):
+        raise ModelError(f"{where} must be a value, {{times = NUMBER}} or {{plus = NUMBER}}.")
+    return lambda old: old * given.get("times", 1) + given.get("plus", 0)
+
+
+@dataclass
+class Config:
+    """A field for each table of the file."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    priors: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    sampler: dict[str, Any] = field(default_factory=dict)
+    reweight: dict[str, Any] = field(default_factory=dict)
+    scenarios: dict[str, Any] = field(default_factory=dict)
+    mle: dict[str, Any] = field(default_factory=dict)
+
+
+def _read(path: Path) -> Config:
+    try:
+        raw = path.read_bytes()
+        found = tomllib.loads(
+            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+    except ValueError as error:
+        raise DataError(f"{path} is not TOML in UTF-8: {error}") from None
+    tables = [item.name for item in fields(Config)]
+    for name, table in found.items():
+        if name not in tables or not isinstance(table, dict):
+            raise ModelError(f"In {path}: {unknown('table', name, tables)}")
+        for key in table if name in _KEYS else ():
+            if key not in _KEYS[name]:
+                raise ModelError(f"In {path}, [{name}]: {unknown('key', key, _KEYS[name])}")
+    config = Config(**found)
+    for name in config.settings.keys() & config.priors.keys():
+        raise ModelError(f"In {path}: {name} is in both [settings] and [priors]. Keep one.")
+    for table in (config.settings, config.priors, config.reweight):
+        table.update({key: parse_value(x) for key, x in table.items() if isinstance(x, str)})
+    for name, changes in config.scenarios.items():
+        if not isinstance(changes, dict):
+            raise ModelError(f"In {path}: give each scenario a table, such as [scenarios.subsidy].")
+        changes.update({key: _change(f"In {path}, {name}.{key}", x) for key, x in changes.items()})
+    if not isinstance(config.data.get("columns", {}), dict):
+        raise ModelError(f'In {path}: columns must be a table, such as {{unit = "bus_id"}}.')
+    return config
+
+
+def config_from(options: Namespace) -> Config:
+    """`settings` also takes in the priors, since --set gives both."""
+    config, given = _read(options.config) if options.config else Config(), vars(options)
+    config.settings |= config.priors | {key: parse_value(x) for key, x in given.get("set", ())}
+    config.reweight |= {key: parse_value(x) for key, x in given.get("reweight", ())}
+    for name, keys in _KEYS.items():
+        getattr(config, name).update(
+            {key: given[key] for key in keys if given.get(key) is not None}
+        )
+    config.data["columns"] = {**config.data.get("columns", {}), **dict(given.get("column", ()))}
+    return config

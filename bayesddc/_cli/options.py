@@ -1,0 +1,70 @@
+"""From the command line's text to a model and its data."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayesddc._api import registry
+from bayesddc._api.model import Model
+from bayesddc._cli.config import Config
+from bayesddc._likelihood.mapped import UnreadColumn
+from bayesddc._statement.spec import spec_of
+from bayesddc._support.errors import DataError, FitWarning, ModelError, unknown
+
+_DATA_FLAGS = ("column", "mend", "encoding", "decimal", "sheet", "date_format")
+
+
+def configure(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model with changed settings, where a parameter's name changes its prior."""
+    names = [item.name for item in dataclasses.fields(model) if item.name != "priors"]
+    model = model.replace(**{key: value for key, value in changes.items() if key in names})
+    priors = {key: value for key, value in changes.items() if key not in names}
+    for key in priors:
+        if key not in spec_of(model).parameters:
+            known = dict.fromkeys([*names, *spec_of(model).parameters])
+            raise ModelError(unknown("setting or parameter", key, known))
+    return model.replace(priors={**model.priors, **priors})
+
+
+def _read(model: Model, options: Namespace, config: Config) -> pd.DataFrame:
+    """Here nobody but the model sees the data, so a column that it does not read is a mistake."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UnreadColumn)
+        try:
+            return model.read(*options.data, **config.data)
+        except UnreadColumn as unread:
+            raise DataError(str(unread)) from None
+
+
+def _require_no_data_options(options: Namespace, config: Config) -> None:
+    for name in _DATA_FLAGS:
+        if getattr(options, name):
+            flag = "--" + name.replace("_", "-")
+            raise DataError(f"{flag} is for data, and none was given. Name the data, or drop it.")
+    if any(config.data.values()):
+        message = f"[data] in {options.config} is not used, since no data was given."
+        warnings.warn(message, FitWarning, stacklevel=2)
+
+
+def model_and_data(options: Namespace, config: Config) -> tuple[Model, pd.DataFrame]:
+    model_class = registry.model_class(options.model)
+    if options.data:
+        model = configure(model_class(), config.settings)
+        return model, _read(model, options, config)
+    _require_no_data_options(options, config)
+    example = model_class.example(random_seed=config.sampler.get("seed"))
+    model = configure(example.model, config.settings)
+    if config.settings and type(model).read is not Model.read:
+        model.read(example.data)  # it refuses any setting for reading that cannot apply
+    print(
+        f"No data was given, so this uses simulated data: the {options.model} example.",
+        file=sys.stderr,
+    )
+    return model, example.data

@@ -1,0 +1,143 @@
+"""Compiling a graph as a run of calls to its Ops' machine code.
+
+PyTensor's Numba linker pastes every Op into one function, which LLVM then optimises twice over. For
+a graph of a thousand nodes that takes minutes, and any change to the graph repeats it. Here each
+distinct Op is compiled and cached alone, and the graph only calls their addresses.
+"""
+
+from __future__ import annotations
+
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit, numba_typify
+from pytensor.link.numba.linker import NumbaLinker
+
+from bayesddc._compile.caches import despite_the_cache
+from bayesddc._compile.compat import cacheable
+from bayesddc._compile.graphs import is_foreign, without_c
+from bayesddc._kernels.jit import call_compiled
+
+_functions: dict[Any, Any] = {}
+"""By what identifies them in PyTensor's cache. This also keeps their machine code alive."""
+
+
+class _Call(NamedTuple):
+    node: Apply
+    signature: Any
+    address: int
+
+
+def _call(node: Apply, arguments: Sequence[Any]) -> _Call:
+    cached = pytensor.config.numba__cache and not is_foreign(node.op)
+    with pytensor.config.change_flags(numba__cache=cached):
+        function, key = numba_funcify_ensure_cache(node.op, node=node, storage_map={})
+    packed = numba_njit(lambda *values: function(*values)) if key is None else function
+    given = (types.StarArgTuple(arguments),)
+    packed = _functions.setdefault((key or packed, given), packed)
+    packed.compile(given)
+    result = packed.overloads[given]
+    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return _Call(node, result.signature, address)
+
+
+def _unpacked(context: Any, builder: Any, result: Any, returned: Any, n: int) -> list[Any]:
+    """An Op with several outputs returns a tuple of them or, as Split does, a list."""
+    if n == 1 or not isinstance(returned, types.List):
+        return cgutils.unpack_tuple(builder, result) if n > 1 else [result]
+    item = context.get_function(operator.getitem, returned.dtype(returned, types.intp))
+    items = [item(builder, (result, context.get_constant(types.intp, i))) for i in range(n)]
+    context.nrt.decref(builder, returned, result)
+    return items
+
+
+class _Program:
+    """A graph's calls in order, with the Numba type of each variable."""
+
+    def __init__(self, graph: FunctionGraph) -> None:
+        self.inputs, self.outputs = graph.inputs, graph.outputs
+        self.constants = {
+            v: numba_typify(v.data, variable=v) for v in graph.variables if isinstance(v, Constant)
+        }
+        self.types = {v: numba.typeof(value) for v, value in self.constants.items()}
+        for v in graph.inputs:
+            self.types[v] = types.Array(numba.from_dtype(np.dtype(v.dtype)), v.ndim, "C")
+        self.calls = []
+        for node in graph.toposort():
+            self.calls.append(_call(node, [self.types[v] for v in node.inputs]))
+            returned = self.calls[-1].signature.return_type
+            each = returned if len(node.outputs) > 1 else [returned]
+            if isinstance(each, types.List):
+                each = [returned.dtype] * len(node.outputs)
+            self.types.update(zip(node.outputs, each, strict=True))
+
+    def emit(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """A callee borrows its arguments, and what it returns is released after its last use."""
+        for attribute in ("noinline", "optnone"):  # a run of calls leaves nothing to optimise
+            builder.function.attributes.add(attribute)
+        values = dict(zip(self.inputs, cgutils.unpack_tuple(builder, arguments[0]), strict=True))
+        for v, value in self.constants.items():
+            values[v] = context.get_constant_generic(builder, self.types[v], value)
+        last = {v: node for node, *_ in self.calls for v in (*node.inputs, *node.outputs)}
+        for node, own, address in self.calls:
+
+            def callee(prototype: Any, address: int = address) -> Any:
+                return builder.inttoptr(cgutils.intp_t(address), prototype.as_pointer())
+
+            given = context.make_tuple(builder, own.args[0], [values[v] for v in node.inputs])
+            outer = types.Tuple(own.args)
+            result = call_compiled(
+                context, builder, callee, own, context.make_tuple(builder, outer, [given]), outer
+            )
+            each = _unpacked(context, builder, result, own.return_type, len(node.outputs))
+            values.update(zip(node.outputs, each, strict=True))
+            for v in dict.fromkeys([*node.inputs, *node.outputs]):
+                if v.owner and last[v] is node and v not in self.outputs:
+                    context.nrt.decref(builder, self.types[v], values[v])
+        for i, v in enumerate(self.outputs):
+            if not v.owner or v in self.outputs[:i]:
+                context.nrt.incref(builder, self.types[v], values[v])
+        return context.make_tuple(builder, signature.return_type, [values[v] for v in self.outputs])
+
+
+class _Linker(NumbaLinker):
+    def fgraph_convert(self, fgraph: FunctionGraph, **kwargs: Any) -> _Program:
+        return _Program(fgraph)
+
+    def jit_compile(self, program: _Program) -> Any:
+        given = types.Tuple([program.types[v] for v in program.inputs])
+        returned = types.Tuple([program.types[v] for v in program.outputs])
+
+        @intrinsic
+        def run(typing_context: Any, arguments: Any) -> Any:
+            return returned(arguments), program.emit
+
+        return numba.njit([(given,)], no_cfunc_wrapper=True)(lambda *values: run(values))
+
+
+def compile_graph(inputs: list[Any], outputs: list[Any]) -> Any:
+    """A Numba function of `*inputs`, which must be C-ordered arrays, with one signature."""
+    # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
+    rewrites = pytensor.compile.get_mode("NUMBA").excluding("local_usmm").provided_optimizer
+    outputs, mode = cacheable(outputs), Mode(_Linker(), rewrites)
+    # With fast math, rounding depends on which parts came from the cache, and so would the draws.
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with without_c(), exact, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # users cannot act on it
+        function = despite_the_cache(
+            lambda: pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore")
+        )
+    return function.vm.jit_fn

@@ -1,0 +1,326 @@
+"""A user's table, with errors that say where a value is."""
+
+from __future__ import annotations
+
+import copy
+import datetime as dt
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from bayesddc._data import periods
+from bayesddc._data.cells import is_missing, key, name_key
+from bayesddc._support.errors import DataError
+
+
+class MissingValues(DataError):
+    """Raised for empty cells, so that a panel can be read again without their rows."""
+
+    column: str
+    rows: NDArray[np.bool_]
+
+
+class BadRows(DataError):
+    """Raised for rows that break a rule. `count` says how many do."""
+
+    count: int
+
+
+@dataclass
+class Lookups:
+    """The names that tables were asked about, and the columns whose values were read, in order."""
+
+    sought: dict[str, None] = field(default_factory=dict)
+    read: dict[str, None] = field(default_factory=dict)
+
+
+_LOOKUPS: ContextVar[Lookups | None] = ContextVar("lookups", default=None)
+
+
+@contextmanager
+def watching() -> Iterator[Lookups]:
+    """Record what is asked of any table meanwhile."""
+    lookups = Lookups()
+    token = _LOOKUPS.set(lookups)
+    try:
+        yield lookups
+    finally:
+        _LOOKUPS.reset(token)
+
+
+def _natural(label: Any) -> tuple[float, str]:
+    text = key(label)
+    return float(text) if text.isascii() and text.isdecimal() else np.inf, text
+
+
+class Table:
+    """The user's data, as a model sees it. Names and labels match in any letter case.
+
+    Attributes
+    ----------
+    period
+        Each row's period as a whole number. Consecutive periods differ by 1.
+    """
+
+    def __init__(
+        self, data: pd.DataFrame, period_name: str = "period", periods_per_year: int | None = None
+    ) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(
+                f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+                "To read a file, use model.read(path)."
+            )
+        if data.empty:
+            raise DataError("The data has no rows.")
+        if data.columns.has_duplicates:
+            name = data.columns[data.columns.duplicated()][0]
+            raise DataError(f"The data has two columns named {name!r}. Rename or drop one.")
+        indexed = [name for name in data.index.names if name and name not in data.columns]
+        self._data = data.reset_index(indexed) if indexed else data
+        self._period_name, self._order, self._size = period_name, slice(None), len(data)
+        self._placed = False
+        self._concerns: list[str] = []
+        self._notes: list[str] = list(data.attrs.get("notes", ()))
+        self.period: NDArray[np.int64]
+        self.period, self._calendar = self._read_periods(periods_per_year)
+        self._placed = True
+
+    _order: Any
+
+    def __len__(self) -> int:
+        return self._size
+
+    def _find(self, column: str) -> Any:
+        if column in self._data.columns:
+            return column
+        found = [name for name in self._data.columns if name_key(name) == name_key(column)]
+        if len(found) > 1:
+            raise DataError(f"Columns {found[0]!r} and {found[1]!r} are both {column}. Drop one.")
+        return found[0] if found else None
+
+    def __contains__(self, column: str) -> bool:
+        if lookups := _LOOKUPS.get():
+            lookups.sought[column] = None
+        return self._find(column) is not None
+
+    @property
+    def columns(self) -> list[str]:
+        return [str(name) for name in self._data.columns]
+
+    def _series(self, column: str) -> pd.Series:
+        if column not in self:
+            present = ", ".join(map(repr, self._data.columns[:30]))
+            raise DataError(
+                f"The data has no column {column!r}. Its columns are {present}. Rename one, or map "
+                f'it: model.read(..., columns={{"{column}": "NAME"}}), or --column {column}=NAME.'
+            )
+        if lookups := _LOOKUPS.get():
+            lookups.read[str(self._find(column))] = None
+        return self._data[self._find(column)]
+
+    def _read_periods(self, per_year: int | None) -> tuple[NDArray[np.int64], periods.Calendar]:
+        if "period" not in self and "year" in self and (parts := self._parts_of_year(per_year)):
+            years = self._parsed("year", *self._known("year"), 1)[0]
+            return years * parts[1] + parts[0] - 1, periods.Calendar(parts[1])
+        names = ("period", self._period_name, "date", *(["year"] if per_year in (None, 1) else []))
+        name = next((name for name in names if name in self), "period")
+        return self._parsed(name, *self._known(name), per_year)
+
+    def _parts_of_year(self, per_year: int | None) -> tuple[NDArray[np.int64], int] | None:
+        """Each row's month or quarter, from 1, and their number in a year.
+
+        Among months, a quarter stands for its last.
+        """
+        found = np.zeros(len(self), np.int64)
+        size = 12 if "month" in self or per_year == 12 else 4
+        for name, top in [("month", 12), ("quarter", 4)]:
+            if not (rows := self.filled(name) & (found == 0)).any():
+                continue
+            codes, parts = pd.factorize(self._series(name)[rows])
+            numbers = [periods.MONTHS.get(key(p), key(p).removeprefix("q")) for p in parts]
+            if not all(str(n).isdecimal() and 1 <= int(n) <= top for n in numbers):
+                return None
+            found[rows] = np.array(numbers, int)[codes] * (size // top)
+            if name == "month" and per_year != 12:
+                break
+        if not found.any():
+            return None
+        self.require(
+            found > 0, f"{'month' if 'month' in self else 'quarter'} is missing. Fill it in."
+        )
+        return found, size
+
+    def _known(self, column: str) -> tuple[NDArray[np.int64], list[Any]]:
+        """`codes`, for a column without which a row has no place."""
+        try:
+            return self.codes(column)
+        except MissingValues as error:
+            raise DataError(str(error)) from None
+
+    def _parsed(self, name: str, codes: Any, values: list[Any], per_year: int | None) -> Any:
+        try:
+            numbers, calendar = periods.parse(values, per_year)
+        except periods.BadPeriod as bad:
+            self.require(codes != bad.args[0], f"{name} {bad.args[1]}.")
+        return numbers[codes], calendar
+
+    def _require_filled(self, column: str, empty: NDArray[np.bool_]) -> None:
+        if empty.any():
+            error = MissingValues(self._message(empty, f"{column} is missing. Fill it in."))
+            error.column, error.rows = column, empty
+            raise error
+
+    def filled(self, column: str) -> NDArray[np.bool_]:
+        """Whether each row has a value in a column. All False if there is no such column."""
+        if column not in self:
+            return np.zeros(len(self), bool)
+        codes, values = pd.factorize(self._series(column).iloc[self._order])
+        return np.array([str(value).strip() != "" for value in values] + [False])[codes]
+
+    def codes(self, column: str) -> tuple[NDArray[np.int64], list[Any]]:
+        """A column as its distinct values, sorted, and each row's position among them."""
+        series = self._series(column).iloc[self._order]
+        if series.dtype.kind in "biufM":
+            codes, distinct = pd.factorize(series, sort=True)
+            self._require_filled(column, codes < 0)
+            whole = series.dtype.kind == "f" and np.all(distinct == np.round(distinct))
+            return codes, [int(x) if whole else x for x in distinct.tolist()]
+        codes, distinct = pd.factorize(series)
+        counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+        spellings: dict[str, Any] = {}
+        for i in np.argsort(-counts, kind="stable"):  # the commonest spelling stands for all
+            value = distinct[i]
+            if not isinstance(value, dt.date | pd.Period):
+                value = value.strip() if isinstance(value, str) else key(value)
+            spellings.setdefault(key(value), value)
+        values = sorted((value for text, value in spellings.items() if text), key=_natural)
+        position = {key(value): i for i, value in enumerate(values)}
+        codes = np.array([position.get(key(value), -1) for value in distinct] + [-1])[codes]
+        self._require_filled(column, codes < 0)
+        return codes, values
+
+    def positions(self, column: str, labels: ArrayLike) -> NDArray[np.int64]:
+        """Each row's position among some labels."""
+        known = {key(label): i for i, label in enumerate(np.ravel(labels).tolist())}
+        return self._positions(column, known, ", ".join(map(str, np.ravel(labels)[:20])))
+
+    def _positions(self, column: str, known: dict[str, int], options: str) -> NDArray[np.int64]:
+        codes, values = self.codes(column)
+        found = np.array([known.get(key(value), -1) for value in values], np.int64)[codes]
+        empty = np.array([is_missing(value) for value in values], bool)[codes]
+        self._require_filled(column, empty & (found < 0))
+        self.require(
+            found >= 0, lambda i: f"Unknown {column} {values[codes[i]]!r}. Use one of: {options}."
+        )
+        return found
+
+    def numbers(self, column: str, *, missing: bool = False) -> NDArray[np.float64]:
+        """A column of finite numbers, with NaN for empty cells if `missing` allows them."""
+        series = self._series(column)
+        if series.dtype.kind in "mM":
+            raise DataError(f"Column {column!r} holds dates, but it must hold numbers.")
+        if series.dtype.kind not in "biuf":
+            series = series.astype(object)
+        values = pd.to_numeric(series, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        values = values[self._order]
+        odd = np.flatnonzero(~np.isfinite(values))
+        if odd.size:
+            cells, empty = series.to_numpy()[self._order], np.isnan(values)
+            if series.dtype.kind not in "biuf":
+                empty[odd] = [is_missing(cell) for cell in cells[odd]]
+            self.require(
+                np.isfinite(values) | empty,
+                lambda i: f"{column} is {str(cells[i])!r}, not a number. Correct it or empty it.",
+            )
+            self._require_filled(column, empty & (not missing))
+        return values
+
+    def integers(self, column: str) -> NDArray[np.int64]:
+        """A column of whole numbers."""
+        values = self.numbers(column)
+        self.require(
+            (values == np.round(values)) & (abs(values) < 2**53),
+            lambda i: f"{column} is {values[i]:g}, but it must be a whole number.",
+        )
+        return values.astype(np.int64)
+
+    def per(self, column: str, group: ArrayLike, size: Any) -> NDArray[np.float64]:
+        """One number for each of `size` groups of rows. It may stand on any or all of them.
+
+        A group with none gets NaN, as all do if there is no such column.
+        """
+        found, group = np.full(size, np.nan), np.asarray(group)
+        if column in self:
+            values = self.numbers(column, missing=True)
+            given = ~np.isnan(values)
+            found[group[given][::-1]] = values[given][::-1]
+            self.require(
+                ~given | (values == found[group]),
+                lambda i: (
+                    f"{column} is {values[i]:,.10g}, but another row that shares it has "
+                    f"{found[group[i]]:,.10g}. Give one figure for them all."
+                ),
+            )
+        return found
+
+    def select(self, rows: ArrayLike) -> Self:
+        """Some of the rows, by a mask or by their positions."""
+        part = copy.copy(self)
+        part._order, part.period = self.rows[np.asarray(rows)], self.period[np.asarray(rows)]
+        part._size = part.period.size
+        return part
+
+    @property
+    def rows(self) -> NDArray[np.int64]:
+        """Each row's position in the data as it was given."""
+        return np.arange(len(self._data))[self._order]
+
+    def require(
+        self, ok: ArrayLike, message: str | Callable[[int], str], *, mend: str | None = None
+    ) -> None:
+        """Raise a DataError at the first row that is not `ok`. A function gets that row's index.
+
+        `mend` names the one of the model's `mends` that would put it right, or is "" if none would.
+        """
+        bad = ~np.asarray(ok)
+        if bad.any():
+            error = BadRows(self._message(bad, message), mend=mend)
+            error.count = int(bad.sum())
+            raise error
+
+    def warn(self, message: str) -> None:
+        """Give a reason for care. It becomes one of the fit's warnings."""
+        if message not in self._concerns:
+            self._concerns.append(message)
+
+    def _message(self, bad: NDArray[np.bool_], message: str | Callable[[int], str]) -> str:
+        i, others = int(bad.argmax()), int(bad.sum()) - 1
+        text = message if isinstance(message, str) else message(i)
+        more = f" ({others:,} more {'rows have' if others > 1 else 'row has'} this problem.)"
+        place = self._place(i) if self._placed else f"Row {i + 1} of the data"
+        return f"{place}: {text}{more if others else ''}"
+
+    def _place(self, i: int) -> str:
+        label = self.period_label(self.period[i])
+        return f"{self._period_name.capitalize()} {label}, row {self.rows[i] + 1}"
+
+    def period_label(self, period: Any) -> Any:
+        """A period as the data names it, such as 2001Q1."""
+        return self._calendar.label(period)
+
+    def period_axis(self, periods: ArrayLike) -> NDArray[Any]:
+        """Periods as numbers for a plot. Months and quarters become fractions of a year."""
+        return self._calendar.axis(np.asarray(periods))
+
+    def _described(self, lines: dict[str, str], concerns: Sequence[str] = ()) -> pd.Series:
+        """The lines, followed by what was noted while reading."""
+        notes = [("note", note) for note in self._notes]
+        notes += [("warning", concern) for concern in (*self._concerns, *concerns)]
+        names, values = zip(*lines.items(), *notes, strict=True)
+        return pd.Series(values, names, name="value")

@@ -1,0 +1,1 @@
+"""Modes, maximum likelihood, NUTS and reweighting."""

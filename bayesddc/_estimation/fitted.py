@@ -1,0 +1,35 @@
+"""A posterior with all that made it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesddc._estimation.draws import Draws
+from bayesddc._likelihood.observe import observe
+from bayesddc._likelihood.observed import Observed
+from bayesddc._statement.spec import Spec
+
+
+class Fitted:
+    """`groups` are ArviZ's. The data is checked against the model when that is first needed."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        data: pd.DataFrame,
+        groups: Mapping[str, xr.Dataset],
+        info: Mapping[str, Any],
+        observations: Observed | None = None,
+    ) -> None:
+        self.spec, self.data, self.groups, self.info = spec, data, dict(groups), dict(info)
+        self.draws = Draws(spec, groups["posterior"])
+        self.known_observations = observations
+
+    @cached_property
+    def observations(self) -> Observed:
+        return self.known_observations or observe(self.spec, self.data)

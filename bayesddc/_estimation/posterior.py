@@ -1,0 +1,121 @@
+"""From a model and its observations to a PyMC model, and from that to a `Fitted`."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from bayesddc._estimation.bounds import piles
+from bayesddc._estimation.density import Density
+from bayesddc._estimation.diagnostics import keeping_warnings, problems
+from bayesddc._estimation.draws import Draws
+from bayesddc._estimation.fitted import Fitted
+from bayesddc._estimation.mle import IMPOSSIBLE, check_transitions, first_step
+from bayesddc._estimation.optimise import Check
+from bayesddc._estimation.sampling import Sampler, sample
+from bayesddc._estimation.start import possible_point
+from bayesddc._kernels.jit import Floats
+from bayesddc._likelihood.observe import observe
+from bayesddc._statement.heterogeneity import Population
+from bayesddc._statement.prior_model import add_priors, central_values, draw_priors
+from bayesddc._statement.spec import Spec
+from bayesddc._support.errors import EstimationError, FitWarning, ModelError
+from bayesddc._support.limits import require_draw_room
+
+_PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
+
+
+def prepared(spec: Spec, data: pd.DataFrame, transitions: str) -> tuple[Spec, Any]:
+    """The model to sample and its observations. "two-step" fixes the first step's estimates."""
+    check_transitions(transitions)
+    if transitions == "joint":
+        observations = observe(spec, data)
+        return observations.spec, observations
+    observations = observe(spec.settled(spec.model.settings_for_mle()), data)
+    spec = observations.spec
+    return spec.replace(priors={**spec.model.priors, **first_step(observations)}), observations
+
+
+def build(spec: Spec, observations: Any) -> pm.Model:
+    with pm.Model(model=None) as built:
+        population = Population(spec, add_priors(spec.parameters))
+        observations.add_first_step(population)
+        observations.add_choices(population)
+        for name, (expression, coords) in population.derived().items():
+            built.add_coords({dim: list(labels) for dim, labels in coords.items()})
+            pm.Deterministic(name, expression, dims=tuple(coords) or None)
+    return built
+
+
+def _check(spec: Spec, density: Density) -> Check | None:
+    if not spec.extrapolation.blocks:
+        return None
+    fixed = central_values(spec.parameters)
+    return lambda x: spec.extrapolation.refuse(spec.by_class(fixed | density.values(x)))
+
+
+def _start(spec: Spec, density: Density) -> Floats:
+    start = possible_point(density, density.centre())
+    if not np.isfinite(density(start)[0]):
+        for values in spec.by_class(central_values(spec.parameters)):
+            spec.solver.solve(values)  # names the cause, if it is there
+        raise EstimationError(IMPOSSIBLE)
+    return start
+
+
+def fit(
+    spec: Spec,
+    data: pd.DataFrame,
+    transitions: str,
+    sampler: Sampler,
+    cores: int | None,
+    progressbar: bool,
+) -> Fitted:
+    found: list[str] = []
+    with keeping_warnings(found):
+        spec, observations = prepared(spec, data, transitions)
+        built = build(spec, observations)
+        if not built.free_RVs:
+            raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
+        size = sum(int(np.prod(value.type.shape)) for value in built.value_vars)
+        require_draw_room(sampler.chains, sampler.draws, sampler.tune, size)
+        density = Density(built)
+        start, check = _start(spec, density), _check(spec, density)
+    types = spec.classes.dim if spec.classes.latent else None
+    groups, failures, concerns = sample(density, start, sampler, cores, progressbar, check, types)
+    with keeping_warnings(found):
+        found += concerns + [str(pile) for pile in piles(spec.parameters, groups["posterior"])]
+        found += problems(groups, failures) + observations.concerns()
+        found += Draws(spec, groups["posterior"]).concerns()
+    found = list(dict.fromkeys(found))
+    chains, draws = groups["sample_stats"]["diverging"].shape
+    interrupted = (chains, draws) != (sampler.chains, sampler.draws)
+    if interrupted:
+        found.insert(0, f"Sampling was interrupted. This fit has {chains} chains of {draws} draws.")
+    info = {
+        **dataclasses.asdict(sampler),
+        "transitions": transitions,
+        "simulated": bool(data.attrs.get("simulated")),
+        "interrupted": interrupted,
+        "failed_solves": sum(failures.values()),
+        "exceptions": density.raised.count,
+        "warnings": found,
+        "versions": {package: version(package) for package in _PACKAGES},
+    }
+    for message in found:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Fitted(spec, data.copy(), groups, info, observations)
+
+
+def from_priors(spec: Spec, data: pd.DataFrame, n: int, seed: int | None) -> Fitted:
+    """A `Fitted` whose draws come from the priors."""
+    observations = observe(spec, data)
+    groups = {"posterior": draw_priors(observations.spec.parameters, n, seed)}
+    info: dict[str, Any] = {"random_seed": seed, "warnings": []}
+    return Fitted(observations.spec, data, groups, info, observations)

@@ -1,0 +1,1 @@
+"""Data checked against a model, and its likelihood."""

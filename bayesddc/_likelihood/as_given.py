@@ -1,0 +1,31 @@
+"""Data checked against a model as it stands, with no advice on mending it."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from bayesddc._data.panel import Panel, on_complete_rows
+from bayesddc._data.table import Table
+from bayesddc._likelihood.market_definition import MarketDefinition
+from bayesddc._likelihood.market_observations import MarketObservations
+from bayesddc._likelihood.observations import Observations
+from bayesddc._likelihood.observed import Observed
+from bayesddc._likelihood.rows import panel_of
+from bayesddc._statement.spec import Spec
+
+
+def observe_as_given(spec: Spec, data: pd.DataFrame) -> Observed:
+    """The observations, whose `spec` has the settings that the data decided."""
+    model = spec.model
+    model.check_periods_as_given(data)
+    if isinstance(model, MarketDefinition):
+        table = Table(data, model.period_name, model.periods_per_year)
+        return MarketObservations(spec.settled(model.settings_from_data(table)), table)
+
+    def of_panel(panel: Panel) -> Observations:
+        settings = dict(model.settings_from_data(panel))
+        if model.pool_by and model.pool_levels is None:
+            settings["pool_levels"] = panel.codes(model.pool_by)[1]
+        return Observations(spec.settled(settings), panel)
+
+    return on_complete_rows(panel_of(spec, data), of_panel)

@@ -1,0 +1,108 @@
+"""The likelihood of a panel's choices: as counts, or as histories with the type summed out."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesddc._compile.graphs import held
+from bayesddc._kernels.jit import Ints
+from bayesddc._statement.counts import log_sum_exp, observe_counts, observe_histories
+from bayesddc._statement.heterogeneity import Population
+from bayesddc._statement.laws import distinct
+
+if TYPE_CHECKING:
+    from bayesddc._likelihood.observations import Observations
+
+NAME = "choices"
+
+
+class Counted:
+    """A cell is a distinct observed state, and an outcome is a class, a cell and an action."""
+
+    def __init__(self, rows: Observations) -> None:
+        self.rows, n_points = rows, len(rows.points)
+        self.n_actions = len(rows.spec.space.actions)
+        self.cells, cell, _ = distinct(
+            rows.inner * n_points + rows.point, rows.outside.n_inner * n_points
+        )
+        if rows.group is not None:
+            cell = cell + rows.group * self.cells.size
+        self.outcome = cell * self.n_actions + rows.action
+        self.size = self.cells.size * self.n_actions * rows.spec.classes.n
+
+    def _log_probs(self, population: Population) -> list[TensorVariable]:
+        points = self.rows.points
+        inner, point = np.divmod(self.cells, len(points))
+        return [statement.log_probs(inner, point, points) for statement in population.statements]
+
+    def add(self, population: Population) -> None:
+        counts = np.bincount(self.outcome, minlength=self.size).reshape(-1, self.n_actions)
+        observe_counts(NAME, pt.concatenate(self._log_probs(population)), counts)
+
+    @cached_property
+    def _distinct(self) -> tuple[Ints, Ints, Ints]:
+        return distinct(self.outcome, self.size)
+
+    @property
+    def column(self) -> Ints:
+        """Each row's position in `by_row`."""
+        return self._distinct[1]
+
+    def by_row(self, population: Population) -> TensorVariable:
+        """The log-likelihood of each distinct kind of row, given the rest of the data."""
+        return pt.concatenate(self._log_probs(population)).ravel()[self._distinct[0]]
+
+    def _totals(self, logs: TensorVariable, unit: Ints, column: Any, counts: Ints) -> Any:
+        weighted = logs[held(column, "outcomes")] * held(counts * 1.0, "counts")
+        return pt.zeros_like(held(np.zeros(unit[-1] + 1), "units"))[held(unit, "unit")].inc(
+            weighted
+        )
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The distinct pairs of unit and outcome, how often each occurs, and each row's pair."""
+        keys = self.rows.panel.unit * self.size + self.outcome
+        pairs, pair, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        return *np.divmod(pairs, self.size), counts, pair
+
+    def by_unit(self, population: Population) -> TensorVariable:
+        logs = pt.concatenate(self._log_probs(population)).ravel()
+        return self._totals(logs, *self._pairs[:3])
+
+
+class Mixed(Counted):
+    def _by_type(self, population: Population) -> tuple[TensorVariable, list[TensorVariable]]:
+        """log P(type, history) as (units, types), and each type's log-probabilities of outcomes."""
+        logs = [log_probs.ravel() for log_probs in self._log_probs(population)]
+        totals = pt.stack([self._totals(own, *self._pairs[:3]) for own in logs], axis=1)
+        return totals + population.log_shares(held(self.rows.covariates, "covariates")), logs
+
+    def add(self, population: Population) -> None:
+        observe_histories(NAME, self.by_unit(population), len(self.rows.covariates))
+
+    @property
+    def column(self) -> Ints:
+        return self._pairs[3]
+
+    def by_row(self, population: Population) -> TensorVariable:
+        (joint, logs), (unit, outcome, _, _) = self._by_type(population), self._pairs
+        without = joint[unit] - pt.stack([own[outcome] for own in logs], axis=1)
+        return log_sum_exp(joint, 1)[unit] - log_sum_exp(without, 1)
+
+    def by_unit(self, population: Population) -> TensorVariable:
+        return log_sum_exp(self._by_type(population)[0], 1)
+
+    def ingredients(self, population: Population) -> TensorVariable:
+        """Each type's log-probability of each outcome that occurs, and each unit's log shares."""
+        logs = [own.ravel()[self._distinct[0]] for own in self._log_probs(population)]
+        shares = population.log_shares(held(self.rows.covariates, "covariates"))
+        return pt.concatenate([*logs, pt.maximum(shares.ravel(), -1e300)])  # a share may be zero
+
+    def type_probabilities(self, population: Population) -> TensorVariable:
+        joint = self._by_type(population)[0]
+        return pt.exp(joint - log_sum_exp(joint, 1)[:, None])

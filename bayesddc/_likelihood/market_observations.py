@@ -1,0 +1,164 @@
+"""A market's totals checked against a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesddc._compile.graphs import as_floats, depends_on, structure
+from bayesddc._data.table import Table
+from bayesddc._kernels.jit import Floats
+from bayesddc._likelihood.evidence import try_own_likelihood
+from bayesddc._likelihood.measurements import Histories, Measurement
+from bayesddc._likelihood.own_likelihood import add_own_likelihood
+from bayesddc._solver.ops import interpret_warm
+from bayesddc._statement.definition import Variables
+from bayesddc._statement.heterogeneity import Population
+from bayesddc._statement.parameters import complete
+from bayesddc._statement.spec import Spec
+from bayesddc._support.errors import EstimationError
+
+
+def _periods(measurement: Measurement) -> Floats:
+    return np.asarray(measurement.coords["period"])
+
+
+def labelled(name: str, values: Floats, coords: Mapping[str, Any]) -> xr.DataArray:
+    return xr.DataArray(values, {dim: list(x) for dim, x in coords.items()}, list(coords), name)
+
+
+class MarketObservations:
+    """A market's data checked against a model. `keep` picks the rows for the likelihood."""
+
+    def __init__(self, spec: Spec, table: Table) -> None:
+        self.spec, self.panel, self.market = spec, table, spec.model.prepare(table)
+        self.keep: Callable[[str, Floats], Any] = lambda name, periods: np.ones(periods.size, bool)
+
+    def _outcomes(self, population: Population) -> Mapping[str, Any]:
+        statement = population.statements[0]
+        value = (statement.solved.relative + statement.solved.level).reshape(statement.space.shape)
+        value = pt.specify_shape(value, statement.space.shape)
+        with statement.in_hook():
+            return population.spec.model.outcomes(statement.variables, self.market, value)  # type: ignore[attr-defined]
+
+    def add_first_step(self, population: Population) -> None:
+        add_own_likelihood(self.spec, population.common, self.market)
+
+    def add_choices(self, population: Population) -> None:
+        for name, outcome in self._outcomes(population).items():
+            if isinstance(outcome, Measurement):
+                outcome._add(name, self.keep(name, _periods(outcome)))
+
+    def try_own_likelihood(self) -> None:
+        """Let the model's `likelihood` read the data, without keeping what it builds."""
+        try_own_likelihood(self.spec, self.market)
+
+    def require_maximum(self) -> None:
+        """Totals give no sign in advance that an estimate is infinite."""
+
+    def concerns(self) -> list[str]:
+        return list(self.panel._concerns)
+
+    def describe(self) -> pd.Series:
+        table = self.panel
+        ends = (str(table.period_label(end)) for end in (table.period.min(), table.period.max()))
+        lines = {"rows": f"{len(table):,}", f"{self.spec.model.period_name}s": " to ".join(ends)}
+        return table._described({**lines, **self.spec.model.describe(self.market)})
+
+    @cached_property
+    def outcomes(self) -> Mapping[str, Any]:
+        import pymc as pm
+
+        with pm.Model(model=None):  # the hook may add a Potential
+            return self._outcomes(self.spec.population)
+
+    @cached_property
+    def measurements(self) -> dict[str, Measurement]:
+        """Those that can be drawn and plotted."""
+        return {
+            name: outcome
+            for name, outcome in self.outcomes.items()
+            if isinstance(outcome, Measurement) and not isinstance(outcome, Histories)
+        }
+
+    @cached_property
+    def _graph(self) -> dict[str, Any]:
+        graph = {name: as_floats(x[0]) for name, x in self.outcomes.items() if isinstance(x, tuple)}
+        for name, measurement in self.measurements.items():
+            graph[name] = as_floats(measurement.predicted)
+            graph[f"{name} noise"] = as_floats(getattr(measurement, "noise", 0.0))
+        return graph
+
+    @cached_property
+    def _function(self) -> Callable[..., list[Floats]]:
+        return interpret_warm(self._inputs, [*self._graph.values()])
+
+    @property
+    def _inputs(self) -> list[Any]:
+        return list(self.spec.population.variables.values())
+
+    @cached_property
+    def _structure(self) -> tuple[Any, list[Any]]:
+        return structure(self._inputs, [*self._graph.values()])
+
+    def of(self, data: pd.DataFrame) -> MarketObservations:
+        """Other figures for the same model. It takes over this one's function, if that fits."""
+        other, inputs = (
+            MarketObservations(
+                self.spec,
+                Table(data, self.spec.model.period_name, self.spec.model.periods_per_year),
+            ),
+            self._inputs,
+        )
+        key, held = structure(inputs, [*other._graph.values()])
+        if key == self._structure[0]:
+            for old, new in zip(self._structure[1], held, strict=True):
+                old.set_value(new.get_value())
+            other._function, other._structure = self._function, self._structure
+        return other
+
+    def complete(self, params: Variables) -> dict[str, Floats]:
+        needed = depends_on(self._graph.values(), dict(self.spec.population.variables))
+        return complete(self.spec.parameters, params, needed)
+
+    def _evaluate(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        results = self._function(*(values[name] for name in self.spec.parameters))
+        found = dict(zip(self._graph, map(np.array, results), strict=True))
+        for name, array in found.items():
+            if np.isnan(array).any():
+                self.spec.solver.solve(values)  # names the cause, if it is there
+                raise EstimationError(f"{name} is NaN at these parameters. Check their values.")
+        return found
+
+    def _dataset(self, found: Mapping[str, Floats]) -> xr.Dataset:
+        """A measured series has its own frequency, so its axes carry its name."""
+        arrays = {}
+        for name, outcome in self.outcomes.items():
+            if name in self.measurements:
+                coords = {f"{name}_{dim}": labels for dim, labels in outcome.coords.items()}
+                arrays[name] = labelled(name, found[name], coords)
+            elif isinstance(outcome, tuple):
+                arrays[name] = labelled(name, found[name], outcome[1])
+        return xr.Dataset(arrays)
+
+    def predict(self, values: Mapping[str, Floats]) -> xr.Dataset:
+        return self._dataset(self._evaluate(values))
+
+    def draw(
+        self, values: Mapping[str, Floats], rng: np.random.Generator, period: Any = None
+    ) -> xr.Dataset:
+        """`predict`, with new figures where the data has them: in all periods, or in one."""
+        found = self._evaluate(values)
+        for name, measurement in self.measurements.items():
+            drawn = measurement._draw(found[name], found[f"{name} noise"], rng)
+            drawn[np.isnan(measurement.observed)] = np.nan
+            if period is not None:
+                drawn[_periods(measurement) != period] = np.nan
+            found[name] = drawn
+        return self._dataset(found)

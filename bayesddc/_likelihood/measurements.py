@@ -1,0 +1,117 @@
+"""Likelihoods for aggregate data: how an observed series relates to what a model predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import expit, logit
+from scipy.stats import nbinom
+
+from bayesddc._compile.graphs import as_data, as_floats
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.counts import observe_counts, observe_histories, safe_log
+
+NEARLY = 1 - 1e-12  # a predicted share that rounds to 1 would rule out the data
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A series in the data, and the model's prediction of it.
+
+    Parameters
+    ----------
+    predicted, observed
+        An expression and an array of one shape. `observed` is NaN where there is no figure.
+    coords
+        The name and labels of each axis. The first is "period": the last that each row covers, as
+        `Table.period_axis` gives it.
+    """
+
+    predicted: Any
+    observed: Floats
+    coords: Mapping[str, Sequence[Any] | Floats]
+
+    def _seen(self, rows: Ints) -> tuple[Any, Floats]:
+        """The predictions and the figures, in the marked rows, as vectors."""
+        seen = np.flatnonzero((~np.isnan(self.observed).T & rows).T)
+        return as_floats(self.predicted).ravel()[as_data(seen)], self.observed.ravel()[seen]
+
+    def _add(self, name: str, rows: Ints) -> None:
+        """Add the marked rows to the current PyMC model."""
+        raise NotImplementedError
+
+    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Counts(Measurement):
+    """Sales and the like: negative binomial, so that millions claim no false precision.
+
+    `noise` is the coefficient of variation of a large count.
+    """
+
+    noise: Any
+
+    def _add(self, name: str, rows: Ints) -> None:
+        import pymc as pm
+
+        predicted, observed = self._seen(rows)
+        data = pm.Data(f"{name}_data", observed.round()).astype("int64")
+        pm.NegativeBinomial(name, mu=predicted, alpha=as_floats(self.noise) ** -2, observed=data)
+
+    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        # By inversion, so that the same random numbers and a nearby mean give a nearby count.
+        chance = 1 / (1 + np.maximum(predicted, 0) * noise**2)
+        return nbinom.ppf(rng.random(predicted.shape), noise**-2, chance)
+
+
+@dataclass(frozen=True)
+class Shares(Measurement):
+    """Shares strictly between 0 and 1, whose log odds have normal errors of sd `noise`."""
+
+    noise: Any
+
+    def _add(self, name: str, rows: Ints) -> None:
+        import pymc as pm
+
+        predicted, observed = self._seen(rows)
+        odds = pt.log(predicted) - pt.log1p(-NEARLY * predicted)
+        pm.Normal(name, odds, self.noise, observed=pm.Data(f"{name}_data", logit(observed)))
+
+    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        return expit(rng.normal(logit(NEARLY * predicted), noise))
+
+
+@dataclass(frozen=True)
+class Survey(Measurement):
+    """By (period, category), the shares among `size` people asked. The rest gave another answer."""
+
+    size: Any
+
+    def _add(self, name: str, rows: Ints) -> None:
+        size = np.round(self.size)[:, None]
+        totals = np.minimum(np.round(np.nan_to_num(self.observed).cumsum(1) * size), size)
+        counts = np.diff(totals, prepend=0, append=size) * rows[:, None]
+        predicted = NEARLY * as_floats(self.predicted)
+        rest = 1 - predicted.sum(1, keepdims=True)
+        observe_counts(name, safe_log(pt.concatenate([predicted, rest], axis=1)), counts)
+
+    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        size = np.round(self.size).astype(int)
+        shares = np.column_stack([NEARLY * predicted, np.zeros(size.size)]).clip(0)
+        return rng.multinomial(size, shares)[:, :-1] / size[:, None]
+
+
+class Histories(Measurement):
+    """Individuals followed over time, from the log-likelihood and the last period of each."""
+
+    def __init__(self, log_likelihood: Any, periods: Floats) -> None:
+        super().__init__(log_likelihood, np.zeros(len(periods)), {"period": periods})
+
+    def _add(self, name: str, rows: Ints) -> None:
+        observe_histories(name, self._seen(rows)[0], int(rows.sum()))

@@ -1,0 +1,161 @@
+"""The state on each row of a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bayesddc._data.panel import Panel
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.outside import distinct_points
+from bayesddc._statement.space import nearest
+from bayesddc._statement.spec import Spec
+from bayesddc._support.errors import ModelError, suggestion, unknown
+
+
+def _observed(spec: Spec, panel: Panel) -> dict[str, NDArray[Any]]:
+    """What the model's `observe` returns, checked: an array by row for each state variable."""
+    given, space, where = (
+        spec.model.observe(panel),
+        spec.space,
+        f"{type(spec.model).__name__}.observe()",
+    )
+    if not isinstance(given, Mapping) and not hasattr(given, "columns"):
+        raise ModelError(f"{where} must return a dict of values by state variable, not {given!r}.")
+    found = {name: np.asarray(given[name]) for name in given if given[name] is not None}
+    known = [*space.names, "action"]
+    for name in [name for name in found if name not in known]:
+        problem = f"In {where}: {unknown('entry', name, known)}"
+        if suggestion(name, [own for own in known if own not in found]):
+            raise ModelError(problem)
+        panel.warn(f"{problem} It is not used.")
+        del found[name]
+    for name, values in found.items():
+        if values.shape not in ((), (len(panel),)):
+            raise ModelError(
+                f"In {where}: {name} has shape {values.shape}, but the panel has {len(panel):,} "
+                "rows. Give one value for each row, computed from the panel."
+            )
+        found[name] = values if values.ndim else np.full(len(panel), values)
+    for name, grid in space.grids.items():
+        if name not in found:
+            raise ModelError(
+                f"{where} gives nothing for {name}. Give every state variable: "
+                "super().observe(panel) has those that are columns."
+            )
+        if grid.dtype.kind in "iuf":
+            found[name] = _numbers(found[name], panel, f"In {where}: {name}")
+    if "action" in found:
+        action, top = _numbers(found["action"], panel, f"In {where}: action"), len(space.actions)
+        if (bad := ~np.isin(action, np.arange(top))).any():
+            raise ModelError(
+                f"In {where}: action is {action[bad][0]} at {panel._place(int(bad.argmax()))}. "
+                f"Give positions among {', '.join(space.actions)}, from 0 to {top - 1}."
+            )
+        found["action"] = action.astype(np.int64)
+    return found
+
+
+def _numbers(values: NDArray[Any], panel: Panel, what: str) -> NDArray[Any]:
+    try:
+        numbers = values if values.dtype.kind in "biuf" else values.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must hold numbers, not such as {str(values[0])!r}.") from None
+    panel.require(
+        np.isfinite(numbers), lambda i: f"{what} is {numbers[i]}, but it must be a finite number."
+    )
+    return numbers
+
+
+def panel_of(spec: Spec, data: pd.DataFrame) -> Panel:
+    model = spec.model
+    return Panel(data, model.unit_name, model.period_name, model.periods_per_year)
+
+
+class Rows:
+    """`state` is each row's nearest flat state, and `inner` its inner part.
+
+    `values` holds the outside variables as they were observed, and equals `points[point]`.
+    """
+
+    def __init__(self, spec: Spec, panel: Panel) -> None:
+        self.spec, self.panel = spec, panel
+        self.outside = outside = spec.statement.outside
+        self.observed = observed = _observed(spec, panel)
+        off_grid = {name for b in outside.blocks if b.law.off_grid for name in b.names}
+        self.state = np.zeros(len(panel), np.int64)
+        for name, grid in spec.space.grids.items():
+            index = self._position(name, observed[name], name in off_grid)
+            self.state = self.state * grid.size + index
+        self.inner = self.state // outside.size if outside.names else self.state
+        self.values = np.zeros((len(panel), 0))
+        self.points, self.point = np.zeros((1, 0)), np.zeros(len(panel), np.int64)
+        if outside.names:
+            self.values = np.column_stack([observed[n] for n in outside.names]).astype(float)
+            self.points, self.point = distinct_points(self.values)
+
+    def _position(self, name: str, values: Any, off_grid: bool) -> Ints:
+        space = self.spec.space
+        grid = space.grids[name]
+        index, found = nearest(grid, values)
+        if off_grid:
+            reach = np.diff(np.sort(grid))[[0, -1]] if grid.size > 1 else [np.inf] * 2
+            law = next(block.law for block in self.outside.blocks if name in block.names)
+            if law.continuous:
+                found = (values >= grid.min() - reach[0]) & (values <= grid.max() + reach[1])
+            else:
+                found = np.ones(index.size, bool)
+        self.panel.require(
+            found,
+            lambda i: (
+                f"{name} is {values[i]}, which is {'beyond' if off_grid else 'not on'} the "
+                f"model's grid ({space.range_of(name)}). Correct the value, or widen the grid."
+            ),
+        )
+        return index
+
+    def of_unit(self, name: str, values: Any) -> Any:
+        """Values that may not change within a unit."""
+        panel = self.panel
+        panel.require(
+            panel.is_first | (values == panel.previous(values)),
+            f"{name} changes. Correct it, or give the {self.spec.model.unit_name} a new id from here.",
+        )
+        return values
+
+    @cached_property
+    def market(self) -> Ints:
+        """Each row's market, numbered from 0."""
+        panel = self.panel
+        if "market" not in panel or not any(block.law.shared for block in self.outside.blocks):
+            return np.zeros(len(panel), np.int64)
+        return self.of_unit("market", panel.codes("market")[0])
+
+    def spread(self, rows: Any) -> sparse.csr_array:
+        """(rows, states): each row as a distribution over the grid."""
+        outside, inner = self.outside, self.inner[rows]
+        shape = (inner.size, self.spec.space.size)
+        if not outside.interpolates:
+            return sparse.csr_array(
+                (np.ones(inner.size), (range(inner.size), self.state[rows])), shape
+            )
+        points, point = np.unique(self.point[rows], return_inverse=True)
+        own = sparse.csr_array(outside.weights(self.points[points], "spread"))[point].tocoo()
+        return sparse.csr_array(
+            (own.data, (own.row, inner[own.row] * outside.size + own.col)), shape
+        )
+
+    def paths(self, last_period: int) -> Floats:
+        """The outside variables by unit and period, from the panel's first. NaN where unseen."""
+        panel, first = self.panel, self.panel.period.min()
+        shape = (panel.unit[-1] + 1, last_period - first + 1, self.values.shape[1])
+        paths = np.full(shape, np.nan)
+        if paths.size:
+            paths[panel.unit, panel.period - first] = self.values
+        return paths

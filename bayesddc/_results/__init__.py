@@ -1,0 +1,1 @@
+"""Predictions, policies and checks, with their tables and plots."""

@@ -1,0 +1,121 @@
+"""A market's predictive check and policy comparison, as tables and as plots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from bayesddc._results.bands import Bands, legend, panels
+from bayesddc._results.policies import paired
+from bayesddc._results.scenarios import BASELINE
+from bayesddc._support.errors import ModelError, unknown
+from bayesddc._support.intervals import interval_labels, summarise
+from bayesddc._support.notes import noted, with_notes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_PANELS = 6  # of one series
+
+
+def _figure(curves: dict[str, Bands], prob: float, note: str) -> Figure:
+    """Each curve's panels, one after another."""
+    counts = [min(bands.draws.shape[2], MAX_PANELS) for bands in curves.values()]
+    with panels(sum(counts), 3, 2.1) as (figure, axes):
+        rest = axes
+        for (name, bands), n in zip(curves.items(), counts, strict=True):
+            bands._draw(rest[:n], prob)
+            for ax in rest[:n]:
+                title = name.replace("_", " ") + (f": {ax.get_title()}" if n > 1 else "")
+                ax.set(title=title, xlabel="", ylabel="")
+            rest = rest[n:]
+        legend(figure, axes, note)
+    return figure
+
+
+@dataclass(frozen=True)
+class MarketPredictive:
+    """Each measured series by name: `simulated` under posterior draws, and `observed`."""
+
+    simulated: dict[str, xr.DataArray]
+    observed: dict[str, xr.DataArray]
+    notes: Sequence[str] = ()
+
+    def bands(self, series: str) -> Bands:
+        """One series by period and its last axis. Any axes between them are added up."""
+        if series not in self.observed:
+            raise ModelError(unknown("series", series, self.observed))
+        between, shown = self.observed[series].dims[1:-1], []
+        for array in (self.simulated[series], self.observed[series]):
+            array = array.sum(between, min_count=1) if between else array
+            shown.append(
+                array if array.dims[-1] != "period" else array.expand_dims(series=[series], axis=-1)
+            )
+        seen = shown[1].notnull().any(shown[1].dims[1:]).to_numpy()
+        simulated, observed = (array.isel(period=seen) for array in shown)
+        return Bands(simulated, observed, self.notes)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """For each series, how many figures there are and the share inside their intervals."""
+        lower, upper = interval_labels(prob)
+        rows = {}
+        for name, observed in self.observed.items():
+            ends, n = summarise(self.simulated[name], prob), int(observed.count())
+            inside = (observed >= ends[lower]) & (observed <= ends[upper])
+            rows[name] = n, int(inside.sum()) / max(n, 1)
+        columns = ["figures", f"inside the {100 * prob:.10g}% interval"]
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="series"), columns)
+        return noted(table, self.notes)
+
+    def plot(self, prob: float = 0.95) -> Figure:
+        curves = {name: self.bands(name) for name in self.observed}
+        return _figure(curves, prob, f"Bands hold {100 * prob:.10g}% of the simulated figures")
+
+    def __repr__(self) -> str:
+        return with_notes(self.summary().to_string(), self.notes)
+
+
+@dataclass(frozen=True)
+class MarketComparison:
+    """`draws` has the model's main series by draw and scenario, the baseline included."""
+
+    draws: xr.Dataset
+    notes: Sequence[str] = ()
+
+    @property
+    def differences(self) -> xr.Dataset:
+        """Each scenario less the baseline, within each draw."""
+        return self.draws.drop_sel(scenario=BASELINE) - self.draws.sel(scenario=BASELINE, drop=True)
+
+    def _series(self, name: str) -> xr.DataArray:
+        """(draw, period, part, scenario)"""
+        if name not in self.draws:
+            raise ModelError(unknown("series", name, self.draws))
+        array = self.draws[name].transpose("draw", "period", ..., "scenario")
+        return array if array.ndim == 4 else array.expand_dims(part=[""], axis=2)
+
+    def paths(self, series: str) -> Bands:
+        """One series over time, by scenario."""
+        return Bands(self._series(series), notes=self.notes)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each series' mean over the periods, and the interval of its paired difference."""
+        arrays = {str(name): self._series(str(name)) for name in self.draws}
+        means = {
+            name: array.mean("period")
+            .rename({array.dims[2]: "part"})
+            .transpose("draw", "scenario", "part")
+            for name, array in arrays.items()
+        }
+        return noted(paired(means, prob), self.notes)
+
+    def plot(self, prob: float = 0.95) -> Figure:
+        curves = {str(name): self.paths(str(name)) for name in self.draws}
+        return _figure(curves, prob, f"Bands are {100 * prob:.10g}% credible intervals")
+
+    def __repr__(self) -> str:
+        return with_notes(self.summary().to_string(float_format="{:.4g}".format), self.notes)

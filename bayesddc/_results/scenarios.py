@@ -1,0 +1,184 @@
+"""A scenario: changes to parameters or transition matrices, applied to each draw."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesddc._compile.graphs import depends_on
+from bayesddc._kernels.jit import Floats
+from bayesddc._solver.matrices import to_array
+from bayesddc._statement.parameters import Parameter, checked
+from bayesddc._statement.policy import Policy, Solver
+from bayesddc._statement.spec import Spec
+from bayesddc._support.errors import BayesDDCError, ModelError, unknown
+from bayesddc._support.notes import listed
+
+BASELINE = "baseline"
+
+Changes = Mapping[str, Any]
+
+
+def check_scenarios(spec: Spec, scenarios: Any) -> None:
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
+    if BASELINE in scenarios:
+        raise ModelError(
+            f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
+        )
+    for name, changes in scenarios.items():
+        Scenario(spec, name, changes)
+
+
+def changed_parameters(spec: Spec, scenarios: Iterable[Changes]) -> list[str]:
+    names = dict.fromkeys(name for changes in scenarios for name in changes)
+    return [name for name in names if name in spec.plain.parameters]
+
+
+def cautions(
+    spec: Spec, scenarios: Iterable[Changes], used: Collection[str] | None = None
+) -> list[str]:
+    """The caveats of the parameters that scenarios change, and which changes can do nothing.
+
+    `used` names the parameters that the result depends on: by default, those of the solution.
+    """
+    statement, names = spec.statement, changed_parameters(spec, scenarios)
+    if used is None:
+        used = depends_on(statement.problem.inputs, statement.variables)
+    by_caveat: dict[str, list[str]] = {}
+    for name in names:
+        by_caveat.setdefault(spec.plain.parameters[name].caveat, []).append(name)
+    found = [f"On changing {listed(own)}: {text}" for text, own in by_caveat.items() if text]
+    if idle := [name for name in names if name not in used]:
+        found.append(
+            f"Changing {listed(idle)} has no effect, because nothing in this result depends on it. "
+            "Change a parameter that enters the payoffs or the transitions."
+        )
+    return found
+
+
+def applied(change: Any, old: Floats, coords: Mapping[str, Any]) -> Any:
+    """The value that a change gives: itself, or what it makes of the old value."""
+    if not callable(change):
+        return change
+    new = change(np.array(old)[()])
+    if not isinstance(new, pd.Series | pd.DataFrame | xr.DataArray) or not coords:
+        return new
+    # The function mixed the bare array with labelled values, by position. With labels on both
+    # sides they are matched by label.
+    labels = {dim: list(own) for dim, own in coords.items()}
+    given = new.indexes.values() if isinstance(new, xr.DataArray) else new.axes
+    if [list(own) for own in given] == list(labels.values()):
+        return new
+    labelled = xr.DataArray(np.array(old), labels, list(labels))
+    try:
+        return change(labelled if isinstance(new, xr.DataArray) else labelled.to_pandas())
+    except (LookupError, TypeError, ValueError):
+        raise ModelError(
+            f"A change returns labels that are not {labels}, in that order. Use those, or an array."
+        ) from None
+
+
+def _n_axes(value: Any) -> int:
+    if isinstance(value, Mapping):
+        return 1 + max(map(_n_axes, value.values()), default=0)
+    if isinstance(value, list | tuple):
+        return 1 + max(map(_n_axes, value), default=0)
+    if isinstance(value, pd.Series):
+        return value.index.nlevels
+    return int(np.ndim(value))
+
+
+class Scenario:
+    """Changes as they apply to class `k` of a model's latent types or groups.
+
+    A function acts on that class's own value. A new value is every class's, unless the parameter
+    varies and the value has the classes' axis too.
+    """
+
+    def __init__(self, spec: Spec, name: str, changes: Changes, k: int = 0) -> None:
+        if not isinstance(changes, Mapping):
+            raise ModelError(
+                f"Scenario {name!r} must be a dict of changes, such as "
+                "{'RC': lambda rc: 0.75 * rc}."
+            )
+        self.spec, self.name = spec.plain, name
+        blocks = {block.name: i for i, block in enumerate(spec.statement.blocks)}
+        try:
+            self._changes = {
+                key: self._for_class(spec, k, key, change, blocks)
+                for key, change in changes.items()
+            }
+        except BayesDDCError as error:
+            raise type(error)(f"In scenario {name!r}: {error}") from None
+        self._blocks = {key: blocks[key] for key in changes if key not in self.spec.parameters}
+        self._solver: Solver | None = None
+        self._latest: Policy | None = None
+
+    @staticmethod
+    def _for_class(spec: Spec, k: int, key: str, change: Any, blocks: Collection[str]) -> Any:
+        known = [*spec.plain.parameters, *blocks]
+        if key not in known and key in spec.parameters:
+            raise ModelError(
+                f"{key} describes how units differ, and a scenario keeps the units as they are. "
+                f"Change {' or '.join(spec.model.varying)}, for all or by {spec.classes.dim}."
+            )
+        if key not in known:
+            raise ModelError(unknown("parameter or state", key, known))
+        if key in spec.model.varying and not callable(change):
+            parameter: Parameter = spec.parameters[key]
+            if _n_axes(change) == len(parameter.shape):
+                return checked(key, parameter, change)[k]
+        return change
+
+    def solve(self, baseline: Policy) -> Policy:
+        """The solution under this scenario, for the draw that gave `baseline`."""
+        try:
+            return self._solve(baseline)
+        except BayesDDCError as error:
+            raise type(error)(f"In scenario {self.name!r}: {error}") from None
+
+    def _solve(self, baseline: Policy) -> Policy:
+        values: dict[str, Any] = dict(baseline.params)
+        for key, change in self._changes.items():
+            if key in self._blocks:
+                values[key] = _matrix(baseline, self._blocks[key], change)
+            else:
+                values[key] = applied(change, values[key], self.spec.parameters[key].coords)
+        if self._solver is None:
+            spec = self.spec.settled(self.spec.model.settings_from_params(values))
+            self._solver = Solver(spec, tuple(self._blocks)) if self._blocks else spec.solver
+        for key in self._changes:
+            if key not in self._blocks:
+                values[key] = checked(key, self._solver.spec.parameters[key], values[key])
+        self._latest = self._solver.solve(values, self._latest or baseline)
+        return self._latest
+
+
+def _matrix(baseline: Policy, i: int, change: Any) -> Floats:
+    """The transition matrix of block i after a change. A table is read by its labels."""
+    block = baseline.solver.statement.blocks[i]
+    name, old = block.name, to_array(block.matrix, baseline.entries[i]).toarray()
+    grid = baseline.solver.space.grids[block.names[0]].tolist()
+    has_labels = old.shape == (len(grid), len(grid))
+    new = applied(change, old, {f"{name}_from": grid, f"{name}_to": grid} if has_labels else {})
+    if isinstance(new, xr.DataArray) and new.ndim == 2:
+        dims = (f"{name}_from", f"{name}_to")
+        new = (new.transpose(*dims) if set(new.dims) == set(dims) else new).to_pandas()
+    if isinstance(new, pd.DataFrame) and not all(isinstance(x, pd.RangeIndex) for x in new.axes):
+        if not has_labels or any(set(labels) != set(grid) for labels in new.axes):
+            raise ModelError(
+                f"The labels of the matrix for {name} are not its grid. Give a plain array."
+            )
+        new = new.loc[grid, grid]
+    try:
+        matrix = np.asarray(new, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ModelError(f"The matrix for {name} must be an array of numbers.") from None
+    if matrix.shape != old.shape:
+        raise ModelError(f"The matrix for {name} must have shape {old.shape}, not {matrix.shape}.")
+    return matrix

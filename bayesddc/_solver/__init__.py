@@ -1,0 +1,1 @@
+"""The Bellman solver and the motion of a population, as PyTensor Ops."""

@@ -1,0 +1,211 @@
+"""Units that differ: latent types, or observed groups with partial pooling.
+
+Either way a unit belongs to one class, and each class is a copy of the plain model with its own
+values of the parameters that vary.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesddc._compile.graphs import as_floats, depends_on
+from bayesddc._statement.counts import log_sum_exp
+from bayesddc._statement.parameters import Parameter
+from bayesddc._statement.priors import Prior
+from bayesddc._statement.statement import Statement
+from bayesddc._support.errors import ModelError, Named, require_count, unknown
+
+if TYPE_CHECKING:
+    from bayesddc._statement.spec import Spec
+
+MAX_CLASSES = 64
+PLAIN = {"varying": (), "n_types": 1, "type_covariates": (), "pool_by": None, "pool_levels": None}
+
+
+def _pooled(name: str, domain: str, shape: tuple[int, ...], p: Mapping[str, Any]) -> Any:
+    import pymc as pm
+
+    mean, spread = p[f"{name}_mean"], p[f"{name}_spread"]
+    if domain == "real":
+        return pm.Normal.dist(mean, spread, shape=shape)
+    if domain == "positive":
+        return pm.LogNormal.dist(pt.log(mean), spread, shape=shape)
+    if domain == "simplex":
+        # Its mode is the centre. Counts below 1 would have tails that NUTS cannot follow.
+        return pm.Dirichlet.dist(1 + mean / spread**2, shape=shape)
+    return pm.LogitNormal.dist(pt.log(mean / (1 - mean)), spread, shape=shape)
+
+
+def _differs_by_type(prior: Any, parameter: Parameter) -> bool:
+    if isinstance(prior, Prior):
+        return any(_differs_by_type(value, parameter) for value in prior.arguments.values())
+    if callable(prior) or np.ndim(prior) < len(parameter.shape):
+        return False
+    return bool(np.ptp(prior, axis=0).any())
+
+
+class Classes:
+    def __init__(self, spec: Spec) -> None:
+        self.varying, self.covariates = spec.model.varying, spec.model.type_covariates
+        self.latent = require_count("n_types", spec.model.n_types) > 1
+        self.dim = spec.model.pool_by or "type"
+        self.labels = list(
+            (spec.model.pool_levels or [0]) if spec.model.pool_by else range(spec.model.n_types)
+        )
+        self.n = len(self.labels)
+        if self.latent and spec.model.pool_by:
+            raise ModelError("Use latent types (n_types) or observed groups (pool_by), not both.")
+        if bool(self.varying) != bool(self.latent or spec.model.pool_by):
+            raise ModelError(
+                "Name the parameters that differ in varying, and say across what with n_types or "
+                "pool_by. Neither works without the other."
+            )
+        if spec.model.pool_levels is not None and not spec.model.pool_by:
+            raise ModelError("pool_levels needs pool_by, the column that holds them.")
+        if self.covariates and not self.latent:
+            raise ModelError("type_covariates needs n_types of 2 or more.")
+        if self.n > MAX_CLASSES:
+            raise ModelError(f"There are {self.n} of {self.dim}, and the limit is {MAX_CLASSES}.")
+
+    def parameters(
+        self, base: Mapping[str, Parameter], priors: Mapping[str, Any]
+    ) -> dict[str, Parameter]:
+        """The plain model's parameters with a class axis on those that vary, and user's priors."""
+        for name in self.varying:
+            if name not in base:
+                raise ModelError(f"In varying: {unknown('parameter', name, base)}")
+        found = Named("parameter", {})
+        first = next((name for name in self.varying if not base[name].coords), None)
+        if self.latent and first is None:
+            raise ModelError("Types are ordered by a single number, so varying must include one.")
+        for name, parameter in base.items():
+            if name in priors:
+                parameter = dataclasses.replace(parameter, prior=priors[name])
+            found[name] = parameter
+            if name in self.varying:
+                coords = {self.dim: self.labels, **parameter.coords}
+                own = dataclasses.replace(found.pop(name), coords=coords)
+                if self.latent:
+                    found[name] = dataclasses.replace(own, ordered=False)
+                else:
+                    found.update(self._hierarchy(name, parameter, own))
+        if self.latent:
+            found.update(self._shares())
+        for name in priors.keys() - base.keys():
+            found[name] = dataclasses.replace(found[name], prior=priors[name])
+        if self.latent and first and not self._pinned(found, first):
+            found[first] = dataclasses.replace(found[first], ordered=True)
+        return dict(found)
+
+    def _pinned(self, parameters: Mapping[str, Parameter], first: str) -> bool:
+        """Whether priors or fixed values tell the types apart, so that their labels are not free.
+
+        Sorting `first` would then pair one type's value of it with what was said of another.
+        """
+        effect = parameters.get("type_effect")
+        if effect and effect.is_fixed and np.any(effect.prior):
+            return True
+        names = [name for name in (*self.varying, "type_share") if name != first]
+        if parameters[first].is_fixed:
+            names.append(first)
+        return any(_differs_by_type(parameters[name].prior, parameters[name]) for name in names)
+
+    def _hierarchy(self, name: str, base: Parameter, own: Parameter) -> dict[str, Parameter]:
+        if not isinstance(base.prior, Prior):
+            raise ModelError(f"{name} is fixed, so it cannot vary by {self.dim}. Give it a prior.")
+        sigma = base.prior.arguments.get("sigma", 3.0) if base.domain == "real" else 3.0
+        median = 0.1 * (sigma if isinstance(sigma, float) else 3.0)
+        spread = Prior("LogNormal", mu=round(np.log(median), 2), sigma=0.5)
+        prior = partial(_pooled, name, base.domain, own.shape)
+        return {
+            f"{name}_mean": dataclasses.replace(base, description=f"centre of {name}"),
+            f"{name}_spread": Parameter(spread, "positive", {}, f"spread of {name} by {self.dim}"),
+            name: dataclasses.replace(own, prior=prior),
+        }
+
+    def _shares(self) -> dict[str, Parameter]:
+        share = Parameter(Prior("Dirichlet", a=2), "simplex", {"type": self.labels}, "type shares")
+        if not self.covariates:
+            return {"type_share": share}
+        coords = {"later_type": self.labels[1:], "covariate": self.covariates}
+        effect = Parameter(
+            Prior("Normal", mu=0, sigma=2), "real", coords, "log odds against type 0"
+        )
+        return {"type_share": share, "type_effect": effect}
+
+    def values_of(self, k: int, values: Mapping[str, Any], names: Any) -> dict[str, Any]:
+        """The plain model's parameters for one class, from arrays or tensors."""
+        return {n: values[n][k, ...] if n in self.varying else values[n] for n in names}
+
+    def odds(self, values: Mapping[str, Any], covariates: Any) -> Any:
+        """(units, types): log shares up to a constant, from arrays or tensors."""
+        xp: Any = np if isinstance(values["type_share"], np.ndarray) else pt
+        odds = xp.log(values["type_share"])[None]
+        if not self.covariates:
+            return odds
+        effects = xp.concatenate([np.zeros((1, len(self.covariates))), values["type_effect"]])
+        return odds + covariates @ effects.T
+
+
+class _Common(Named):
+    def __missing__(self, key: str) -> Any:
+        raise ModelError(f"likelihood() uses {key}, so it must be a parameter that does not vary.")
+
+
+class Population:
+    """A model's statement for each class, at given parameter variables."""
+
+    def __init__(self, spec: Spec, variables: Mapping[str, Any]) -> None:
+        self.spec, self.classes, self.variables = spec, spec.classes, variables
+        plain = spec.plain
+        self.statements = [
+            Statement(plain, self.classes.values_of(k, variables, plain.parameters))
+            for k in range(self.classes.n)
+        ]
+
+    @cached_property
+    def common(self) -> Mapping[str, Any]:
+        """The parameters that all classes share."""
+        varying = self.classes.varying
+        if not varying:
+            return self.statements[0].variables
+        return _Common("parameter", {n: v for n, v in self.variables.items() if n not in varying})
+
+    def varies(self, i: int) -> bool:
+        """Whether the law of block i differs between classes. Raises where it may not."""
+        first = self.statements[0]
+        block, own = first.blocks[i], {n: self.variables[n] for n in self.classes.varying}
+        names = depends_on([block.matrix.values], own)
+        if names and (self.classes.latent or i >= len(first.outside.inner_blocks)):
+            raise ModelError(
+                f"{names[0]} moves {block.name}, so it cannot vary by {self.classes.dim}. Types "
+                "differ in payoffs and beta, and groups also in transitions that are their own."
+            )
+        return bool(names)
+
+    def log_shares(self, covariates: Any) -> Any:
+        odds = self.classes.odds(self.variables, covariates)
+        return odds - log_sum_exp(odds, 1)[:, None]
+
+    def derived(self) -> dict[str, tuple[Any, Mapping[str, Any]]]:
+        """The model's derived quantities and their labels, by class where they differ."""
+        each = []
+        for statement in self.statements:
+            with statement.in_hook():
+                each.append(self.spec.plain.model.derived(statement.variables))
+        found, own = {}, {name: self.variables[name] for name in self.classes.varying}
+        for name in each[0]:
+            pairs: list[Any] = [
+                d[name] if isinstance(d[name], tuple) else (d[name], {}) for d in each
+            ]
+            found[name] = expression, coords = as_floats(pairs[0][0]), pairs[0][1]
+            if depends_on([expression], own):
+                stack = pt.stack([as_floats(pair[0]) for pair in pairs])
+                found[name] = stack, {self.classes.dim: self.classes.labels, **coords}
+        return found

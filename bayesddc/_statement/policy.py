@@ -1,0 +1,208 @@
+"""Solving a model at numbers: what predictions, simulations and policies are made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from bayesddc._compile.graphs import as_floats, interpret
+from bayesddc._kernels import calls, forward
+from bayesddc._kernels import layout as at
+from bayesddc._kernels.jit import Floats
+from bayesddc._solver.matrices import invalid_row, to_array
+from bayesddc._solver.ops import Solved
+from bayesddc._solver.problem import TERMINAL, UNAVAILABLE
+from bayesddc._statement.statement import Statement, as_state, placeholders
+from bayesddc._support.errors import EstimationError, ModelError
+
+if TYPE_CHECKING:
+    from bayesddc._statement.spec import Spec
+
+# Long-run shares are discounted occupancies, with a discount factor this near to one. That limit
+# exists for every chain, where a stationary distribution may not be unique.
+PATIENCE = 1 - 1e-10
+
+_NO_STATES, _NO_START = np.zeros(0, np.uint32), np.zeros(0)
+
+
+class Solver:
+    """`overridden` names blocks whose matrices are passed along with the parameters."""
+
+    def __init__(self, spec: Spec, overridden: tuple[str, ...] = ()) -> None:
+        self.spec, self.space = spec, spec.space
+        self.statement = spec.statement
+        self._inputs = dict(self.statement.variables)
+        if overridden:
+            shapes = {block.name: block.matrix.shape for block in self.statement.blocks}
+            matrices = {name: pt.matrix(dtype="float64", shape=shapes[name]) for name in overridden}
+            self.statement = Statement(spec, placeholders(spec), matrices)
+            self._inputs = {**self.statement.variables, **matrices}
+        self.problem = self.statement.problem
+        entries = [block.matrix.values for block in self.statement.blocks]
+        self._evaluate = interpret(list(self._inputs.values()), [*self.problem.inputs, *entries])
+        self._solve = calls.solve_call(self.problem.method, calls.from_python)
+
+    @cached_property
+    def payoffs_at(self) -> Callable[..., list[Floats]]:
+        """(values, points) -> each action's payoff, broadcasting to (inner states..., points)."""
+        outside, inner = self.statement.outside, self.statement.outside.inner_names
+        points = pt.matrix(dtype="float64")
+        states = {
+            name: as_state(
+                self.space.grids[name].reshape([-1 if n == name else 1 for n in (*inner, "")])
+            )
+            for name in inner
+        }
+        for i, name in enumerate(outside.names):
+            states[name] = pt.shape_padleft(points[:, i], len(inner))
+        payoffs = [as_floats(u) for u in self.statement.payoffs_at(states).values()]
+        function = interpret([*self._inputs.values(), points], payoffs)
+        return lambda values, at: function(*(values[name] for name in self._inputs), at)
+
+    @cached_property
+    def law_arguments(self) -> Callable[..., list[Floats]]:
+        """(values, block) -> the numbers that the block's law draws from."""
+        functions = {
+            block.name: interpret(
+                list(self._inputs.values()), block.law.arguments(len(block.names))
+            )
+            for block in self.statement.outside.blocks
+            if block.law.continuous
+        }
+        return lambda values, block: functions[block.name](*(values[n] for n in self._inputs))
+
+    def solve(self, values: Mapping[str, Floats], near: Policy | None = None) -> Policy:
+        """Solve at checked values, starting from a nearby solution if there is one."""
+        arguments = [values[name] for name in self._inputs]
+        payoff, weights, factors, beta, *entries = self._evaluate(*arguments)
+        start = _NO_START if near is None else near.value
+        numbers = (payoff, weights, factors, np.asarray(beta), start)
+        solved = Solved(*self._solve(self.problem.plan, _NO_STATES, *numbers))
+        if solved.status != at.SOLVED:
+            self._explain(arguments, entries)
+        weights, factors = np.ascontiguousarray(weights), np.ascontiguousarray(factors)
+        return Policy(self, dict(values), solved, weights, factors, entries)
+
+    def _explain(self, arguments: list[Floats], entries: list[Floats]) -> None:
+        space = self.space
+        for block, values in zip(self.statement.blocks, entries, strict=True):
+            if bad := invalid_row(block.matrix, values):
+                row = space.describe(bad[0], block.names)
+                raise ModelError(f"The transition row from {row} {bad[1]}.")
+        payoffs = interpret(list(self._inputs.values()), list(self.statement.payoffs.values()))
+        possible = np.zeros(space.size, bool)
+        for a, value in enumerate(payoffs(*arguments)):
+            value = np.broadcast_to(value, space.shape).ravel()
+            available = np.repeat(space.table[:, a] >= TERMINAL, space.size // len(space.table))
+            invalid = np.flatnonzero(~(value < np.inf))
+            if invalid.size:
+                number = "NaN" if np.isnan(value[invalid[0]]) else "+inf"
+                raise ModelError(
+                    f"The payoff of action {space.actions[a]!r} is {number} at "
+                    f"{space.describe(invalid[0])}. Check the parameters and the payoff's formula."
+                )
+            possible |= available & (value > -np.inf)
+        if not possible.all():
+            raise ModelError(
+                f"No action has a finite payoff at {space.describe(int(possible.argmin()))}."
+            )
+        raise EstimationError(
+            "The Bellman equation did not converge at these parameters. Check the payoffs for "
+            "extreme values, or lower beta."
+        )
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A solution as bare arrays. Distributions over states are flat."""
+
+    solver: Solver
+    params: dict[str, Floats]
+    solved: Solved
+    weights: Floats
+    factors: Floats
+    entries: list[Floats]  # the values of each block's matrix
+
+    @cached_property
+    def value(self) -> Floats:
+        return self.solved.relative.ravel() + self.solved.level
+
+    @cached_property
+    def probs(self) -> Floats:
+        """(states, actions)"""
+        return self.solved.probs.transpose(0, 2, 1).reshape(self.solver.space.size, -1)
+
+    def probs_at(self, points: Floats) -> Floats:
+        """(inner states, points, actions), by one Bellman step from the grid."""
+        space, outside = self.solver.space, self.solver.statement.outside
+        if not outside.names:
+            return self.probs[:, None]
+        future = self.solved.continuation[:-2].reshape(-1, outside.size)
+        if outside.interpolates:
+            future = future @ outside.weights(points).T
+        else:
+            future = future[:, outside.cells(points)]
+        ends = np.zeros((2, len(points)))
+        ends[UNAVAILABLE] = -np.inf
+        v = np.concatenate([future, ends])[outside.table.T]
+        shape = (*space.shape[: len(outside.inner_names)], len(points))
+        for row, payoff in zip(v, self.solver.payoffs_at(self.params, points), strict=True):
+            row.reshape(shape)[...] += payoff
+        v = np.exp(v - v.max(0))
+        if not np.isfinite(v).all():
+            raise ModelError("A payoff is not finite at these states. Check their values.")
+        return (v / v.sum(0)).transpose(1, 2, 0)
+
+    @cached_property
+    def inner_moves(self) -> sparse.csr_array:
+        """The matrix from the mass on each (inner state, action) to next period's inner states."""
+        outside = self.solver.statement.outside
+        matrices = map(to_array, [block.matrix for block in outside.inner_blocks], self.entries)
+        chance = sparse.csr_array(reduce(sparse.kron, matrices, sparse.eye_array(1)))
+        post = outside.table.ravel()
+        return sparse.csr_array(chance[np.maximum(post, 0)].multiply((post >= 0)[:, None]).T)
+
+    def advance(self, mass: Floats, periods: int) -> tuple[Floats, Floats]:
+        """The mass that takes each action in each period, and the distribution afterwards."""
+        mass = np.ascontiguousarray(mass).reshape(self.solved.relative.shape)
+        process = (self.solver.problem.plan, self.weights, self.factors, self.solved.probs)
+        taken, mass = forward.advance(*process, mass, periods)
+        return taken, mass.ravel()
+
+    def occupancy(self, start: Floats) -> Floats:
+        """The long-run share of time in each state, for units that begin at `start`.
+
+        A unit that takes a terminal action is followed by a new one from `start`.
+        """
+        visits = self.visits(start)
+        return visits / visits.sum()
+
+    def visits(self, mass: Floats) -> Floats:
+        """The time spent in each state by a mass of new units, which adds up across masses.
+
+        It counts the periods of their lives. If no action ends a life, it is their long-run shares.
+        """
+        total = mass.sum()
+        if not total:
+            return np.zeros(mass.size)
+        start = mass / total
+        problem = self.solver.problem
+        ends = (self.solver.space.table == TERMINAL).any()
+        # Without exits, solve for the change from `start`, which stays small however patient.
+        source = start.copy() if ends else PATIENCE * (self.advance(start, 1)[1] - start)
+        converged = calls.SOLVERS[problem.method].transposed(
+            problem.plan, self.weights, self.factors, PATIENCE, self.solved.probs,
+            source.reshape(self.solved.relative.shape), np.zeros(self.solved.continuation.shape),
+        )  # fmt: skip
+        if not converged:
+            raise EstimationError(
+                "The long-run distribution was not found: the chain mixes too slowly."
+            )
+        visits = np.maximum(source if ends else source + start, 0)
+        return total * (visits if ends else visits / visits.sum())

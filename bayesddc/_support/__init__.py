@@ -1,0 +1,1 @@
+"""Errors, limits, files, executors and other small tools that know no model."""
