@@ -36,9 +36,15 @@ from ._solver.matrices import SparseMatrix as SparseMatrix
 from ._statement.continuous import Autoregression as Autoregression
 from ._statement.continuous import Decay as Decay
 from ._statement.counts import log_sum_exp as log_sum_exp
+from ._statement.hook_types import Expression as Expression
+from ._statement.hook_types import Params as Params
+from ._statement.hook_types import StateArrays as StateArrays
+from ._statement.hook_types import States as States
+from ._statement.hook_types import Values as Values
 from ._statement.laws import Ageing as Ageing
 from ._statement.laws import Chain as Chain
 from ._statement.laws import Increments as Increments
+from ._statement.laws import Law as Law
 from ._statement.parameters import Parameter as Parameter
 from ._statement.priors import Prior as Prior
 from ._statement.random_grid import RandomGrid as RandomGrid

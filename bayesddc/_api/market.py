@@ -71,7 +71,7 @@ class MarketModel(MarketDefinition, Model):
             passes = [*table.period_axis(np.unique(table.period)), *passes * SETTLING_PASSES]
         seed = rng.integers(2**63)
         for period in passes:
-            observations = observations if data is table._data else observations.of(data)
+            observations = observations if data is table.frame else observations.of(data)
             drawn = observations.draw(values, np.random.default_rng(seed), period)
             data = spec.model.record(data, observations.market, drawn, rng)
         spec.extrapolation.warn([values])

@@ -95,11 +95,11 @@ class Panel(Table):
         """A row's unit, as the data names it."""
         return self._labels[self._label[row]]
 
-    def _place(self, i: int) -> str:
+    def place(self, i: int) -> str:
         unit, period = self.unit_label(i), self.period_label(self.period[i])
         return f"{self._unit_name.capitalize()} {unit}, {self._period_name} {period}"
 
-    def _in_given_order(self, values: NDArray[Any]) -> NDArray[Any]:
+    def in_given_order(self, values: NDArray[Any]) -> NDArray[Any]:
         return values if isinstance(self._order, slice) else values[np.argsort(self._order)]
 
 
@@ -111,9 +111,9 @@ def on_complete_rows(panel: Panel, use: Callable[[Panel], Result]) -> Result:
         except MissingValues as error:
             if error.rows.size != len(panel) or error.rows.all():
                 raise DataError(str(error)) from None
-            n, place = int(error.rows.sum()), panel._place(int(error.rows.argmax()))
+            n, place = int(error.rows.sum()), panel.place(int(error.rows.argmax()))
             panel.warn(
-                f"{n:,} of {len(panel._data):,} rows lack {error.column} and were left out, "
+                f"{n:,} of {len(panel.frame):,} rows lack {error.column} and were left out, "
                 f"starting at {place}. They count as gaps. If values are missing for a reason "
                 "that bears on the choices, the estimates are biased."
             )

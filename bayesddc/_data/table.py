@@ -82,10 +82,10 @@ class Table:
             name = data.columns[data.columns.duplicated()][0]
             raise DataError(f"The data has two columns named {name!r}. Rename or drop one.")
         indexed = [name for name in data.index.names if name and name not in data.columns]
-        self._data = data.reset_index(indexed) if indexed else data
+        self.frame = data.reset_index(indexed) if indexed else data
         self._period_name, self._order, self._size = period_name, slice(None), len(data)
         self._placed = False
-        self._concerns: list[str] = []
+        self.concerns: list[str] = []
         self._notes: list[str] = list(data.attrs.get("notes", ()))
         self.period: NDArray[np.int64]
         self.period, self._calendar = self._read_periods(periods_per_year)
@@ -96,10 +96,10 @@ class Table:
     def __len__(self) -> int:
         return self._size
 
-    def _find(self, column: str) -> Any:
-        if column in self._data.columns:
+    def find(self, column: str) -> Any:
+        if column in self.frame.columns:
             return column
-        found = [name for name in self._data.columns if name_key(name) == name_key(column)]
+        found = [name for name in self.frame.columns if name_key(name) == name_key(column)]
         if len(found) > 1:
             raise DataError(f"Columns {found[0]!r} and {found[1]!r} are both {column}. Drop one.")
         return found[0] if found else None
@@ -107,22 +107,22 @@ class Table:
     def __contains__(self, column: str) -> bool:
         if lookups := _LOOKUPS.get():
             lookups.sought[column] = None
-        return self._find(column) is not None
+        return self.find(column) is not None
 
     @property
     def columns(self) -> list[str]:
-        return [str(name) for name in self._data.columns]
+        return [str(name) for name in self.frame.columns]
 
-    def _series(self, column: str) -> pd.Series:
+    def series(self, column: str) -> pd.Series:
         if column not in self:
-            present = ", ".join(map(repr, self._data.columns[:30]))
+            present = ", ".join(map(repr, self.frame.columns[:30]))
             raise DataError(
                 f"The data has no column {column!r}. Its columns are {present}. Rename one, or map "
                 f'it: model.read(..., columns={{"{column}": "NAME"}}), or --column {column}=NAME.'
             )
         if lookups := _LOOKUPS.get():
-            lookups.read[str(self._find(column))] = None
-        return self._data[self._find(column)]
+            lookups.read[str(self.find(column))] = None
+        return self.frame[self.find(column)]
 
     def _read_periods(self, per_year: int | None) -> tuple[NDArray[np.int64], periods.Calendar]:
         if "period" not in self and "year" in self and (parts := self._parts_of_year(per_year)):
@@ -142,7 +142,7 @@ class Table:
         for name, top in [("month", 12), ("quarter", 4)]:
             if not (rows := self.filled(name) & (found == 0)).any():
                 continue
-            codes, parts = pd.factorize(self._series(name)[rows])
+            codes, parts = pd.factorize(self.series(name)[rows])
             numbers = [periods.MONTHS.get(key(p), key(p).removeprefix("q")) for p in parts]
             if not all(str(n).isdecimal() and 1 <= int(n) <= top for n in numbers):
                 return None
@@ -180,12 +180,12 @@ class Table:
         """Whether each row has a value in a column. All False if there is no such column."""
         if column not in self:
             return np.zeros(len(self), bool)
-        codes, values = pd.factorize(self._series(column).iloc[self._order])
+        codes, values = pd.factorize(self.series(column).iloc[self._order])
         return np.array([str(value).strip() != "" for value in values] + [False])[codes]
 
     def codes(self, column: str) -> tuple[NDArray[np.int64], list[Any]]:
         """A column as its distinct values, sorted, and each row's position among them."""
-        series = self._series(column).iloc[self._order]
+        series = self.series(column).iloc[self._order]
         if series.dtype.kind in "biufM":
             codes, distinct = pd.factorize(series, sort=True)
             self._require_filled(column, codes < 0)
@@ -222,7 +222,7 @@ class Table:
 
     def numbers(self, column: str, *, missing: bool = False) -> NDArray[np.float64]:
         """A column of finite numbers, with NaN for empty cells if `missing` allows them."""
-        series = self._series(column)
+        series = self.series(column)
         if series.dtype.kind in "mM":
             raise DataError(f"Column {column!r} holds dates, but it must hold numbers.")
         if series.dtype.kind not in "biuf":
@@ -279,7 +279,7 @@ class Table:
     @property
     def rows(self) -> NDArray[np.int64]:
         """Each row's position in the data as it was given."""
-        return np.arange(len(self._data))[self._order]
+        return np.arange(len(self.frame))[self._order]
 
     def require(
         self, ok: ArrayLike, message: str | Callable[[int], str], *, mend: str | None = None
@@ -296,17 +296,17 @@ class Table:
 
     def warn(self, message: str) -> None:
         """Give a reason for care. It becomes one of the fit's warnings."""
-        if message not in self._concerns:
-            self._concerns.append(message)
+        if message not in self.concerns:
+            self.concerns.append(message)
 
     def _message(self, bad: NDArray[np.bool_], message: str | Callable[[int], str]) -> str:
         i, others = int(bad.argmax()), int(bad.sum()) - 1
         text = message if isinstance(message, str) else message(i)
         more = f" ({others:,} more {'rows have' if others > 1 else 'row has'} this problem.)"
-        place = self._place(i) if self._placed else f"Row {i + 1} of the data"
+        place = self.place(i) if self._placed else f"Row {i + 1} of the data"
         return f"{place}: {text}{more if others else ''}"
 
-    def _place(self, i: int) -> str:
+    def place(self, i: int) -> str:
         label = self.period_label(self.period[i])
         return f"{self._period_name.capitalize()} {label}, row {self.rows[i] + 1}"
 
@@ -318,9 +318,9 @@ class Table:
         """Periods as numbers for a plot. Months and quarters become fractions of a year."""
         return self._calendar.axis(np.asarray(periods))
 
-    def _described(self, lines: dict[str, str], concerns: Sequence[str] = ()) -> pd.Series:
+    def described(self, lines: dict[str, str], concerns: Sequence[str] = ()) -> pd.Series:
         """The lines, followed by what was noted while reading."""
         notes = [("note", note) for note in self._notes]
-        notes += [("warning", concern) for concern in (*self._concerns, *concerns)]
+        notes += [("warning", concern) for concern in (*self.concerns, *concerns)]
         names, values = zip(*lines.items(), *notes, strict=True)
         return pd.Series(values, names, name="value")

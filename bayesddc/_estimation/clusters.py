@@ -119,12 +119,12 @@ class _Division:
         on_all = self._evaluated(terms)
         for term in terms:
             if depends_on([term.logs], dict(self.population.variables)):
-                self._place(term, on_all[term.name], on_half.get(term.name), half)
+                self.place(term, on_all[term.name], on_half.get(term.name), half)
             else:
                 self.outside.append(term)
         return covered
 
-    def _place(self, term: Term, whole: Floats, part: Floats | None, half: Ints) -> None:
+    def place(self, term: Term, whole: Floats, part: Floats | None, half: Ints) -> None:
         def matches(expected: Floats) -> bool:
             return part is not None and part.shape == expected.shape and np.allclose(part, expected)
 

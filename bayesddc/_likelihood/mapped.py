@@ -39,7 +39,7 @@ def trial(spec: Spec, data: pd.DataFrame) -> Trial:
             observations.try_own_likelihood()
         except Exception as error:  # the user may yet complete the data, and so need not hear of it
             return Trial(error, lookups, [])
-    return Trial(None, lookups, list(observations.panel._concerns))
+    return Trial(None, lookups, list(observations.panel.concerns))
 
 
 def _without_rival(

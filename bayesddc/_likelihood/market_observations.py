@@ -53,7 +53,7 @@ class MarketObservations:
     def add_choices(self, population: Population) -> None:
         for name, outcome in self._outcomes(population).items():
             if isinstance(outcome, Measurement):
-                outcome._add(name, self.keep(name, _periods(outcome)))
+                outcome.add(name, self.keep(name, _periods(outcome)))
 
     def try_own_likelihood(self) -> None:
         """Let the model's `likelihood` read the data, without keeping what it builds."""
@@ -63,13 +63,13 @@ class MarketObservations:
         """Totals give no sign in advance that an estimate is infinite."""
 
     def concerns(self) -> list[str]:
-        return list(self.panel._concerns)
+        return list(self.panel.concerns)
 
     def describe(self) -> pd.Series:
         table = self.panel
         ends = (str(table.period_label(end)) for end in (table.period.min(), table.period.max()))
         lines = {"rows": f"{len(table):,}", f"{self.spec.model.period_name}s": " to ".join(ends)}
-        return table._described({**lines, **self.spec.model.describe(self.market)})
+        return table.described({**lines, **self.spec.model.describe(self.market)})
 
     @cached_property
     def outcomes(self) -> Mapping[str, Any]:
@@ -156,7 +156,7 @@ class MarketObservations:
         """`predict`, with new figures where the data has them: in all periods, or in one."""
         found = self._evaluate(values)
         for name, measurement in self.measurements.items():
-            drawn = measurement._draw(found[name], found[f"{name} noise"], rng)
+            drawn = measurement.draw(found[name], found[f"{name} noise"], rng)
             drawn[np.isnan(measurement.observed)] = np.nan
             if period is not None:
                 drawn[_periods(measurement) != period] = np.nan

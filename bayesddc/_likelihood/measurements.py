@@ -40,11 +40,11 @@ class Measurement:
         seen = np.flatnonzero((~np.isnan(self.observed).T & rows).T)
         return as_floats(self.predicted).ravel()[as_data(seen)], self.observed.ravel()[seen]
 
-    def _add(self, name: str, rows: Ints) -> None:
+    def add(self, name: str, rows: Ints) -> None:
         """Add the marked rows to the current PyMC model."""
         raise NotImplementedError
 
-    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
         raise NotImplementedError
 
 
@@ -57,14 +57,14 @@ class Counts(Measurement):
 
     noise: Any
 
-    def _add(self, name: str, rows: Ints) -> None:
+    def add(self, name: str, rows: Ints) -> None:
         import pymc as pm
 
         predicted, observed = self._seen(rows)
         data = pm.Data(f"{name}_data", observed.round()).astype("int64")
         pm.NegativeBinomial(name, mu=predicted, alpha=as_floats(self.noise) ** -2, observed=data)
 
-    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
         # By inversion, so that the same random numbers and a nearby mean give a nearby count.
         chance = 1 / (1 + np.maximum(predicted, 0) * noise**2)
         return nbinom.ppf(rng.random(predicted.shape), noise**-2, chance)
@@ -76,14 +76,14 @@ class Shares(Measurement):
 
     noise: Any
 
-    def _add(self, name: str, rows: Ints) -> None:
+    def add(self, name: str, rows: Ints) -> None:
         import pymc as pm
 
         predicted, observed = self._seen(rows)
         odds = pt.log(predicted) - pt.log1p(-NEARLY * predicted)
         pm.Normal(name, odds, self.noise, observed=pm.Data(f"{name}_data", logit(observed)))
 
-    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
         return expit(rng.normal(logit(NEARLY * predicted), noise))
 
 
@@ -93,7 +93,7 @@ class Survey(Measurement):
 
     size: Any
 
-    def _add(self, name: str, rows: Ints) -> None:
+    def add(self, name: str, rows: Ints) -> None:
         size = np.round(self.size)[:, None]
         totals = np.minimum(np.round(np.nan_to_num(self.observed).cumsum(1) * size), size)
         counts = np.diff(totals, prepend=0, append=size) * rows[:, None]
@@ -101,7 +101,7 @@ class Survey(Measurement):
         rest = 1 - predicted.sum(1, keepdims=True)
         observe_counts(name, safe_log(pt.concatenate([predicted, rest], axis=1)), counts)
 
-    def _draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
         size = np.round(self.size).astype(int)
         shares = np.column_stack([NEARLY * predicted, np.zeros(size.size)]).clip(0)
         return rng.multinomial(size, shares)[:, :-1] / size[:, None]
@@ -113,5 +113,5 @@ class Histories(Measurement):
     def __init__(self, log_likelihood: Any, periods: Floats) -> None:
         super().__init__(log_likelihood, np.zeros(len(periods)), {"period": periods})
 
-    def _add(self, name: str, rows: Ints) -> None:
+    def add(self, name: str, rows: Ints) -> None:
         observe_histories(name, self._seen(rows)[0], int(rows.sum()))

@@ -56,7 +56,7 @@ def _for_each_row(values: Any, panel: Panel, what: str) -> NDArray[Any]:
 
 
 def _differing(spec: Spec, panel: Panel, column: str, values: NDArray[Any]) -> int:
-    old = panel._series(column).to_numpy(object)[panel.rows]
+    old = panel.series(column).to_numpy(object)[panel.rows]
     if column == "action" and values.dtype.kind in "OU":
         with suppress(DataError):
             names = action_names(spec)
@@ -74,10 +74,10 @@ def _change(spec: Spec, data: pd.DataFrame, name: str) -> _Change:
     panel, columns, drops = on_complete_rows(panel_of(spec, data), partial(_asked, mend))
     if not isinstance(columns, Mapping):
         raise ModelError(f"The mend {name} must return a dict of the columns that it changes.")
-    data, cells = panel._data.copy(), {}
+    data, cells = panel.frame.copy(), {}
     for column, given in columns.items():
         values = _for_each_row(given, panel, f"Column {column!r} of the mend {name}")
-        target = panel._find(column)
+        target = panel.find(column)
         if target is None:
             target, data[column], cells[column] = column, None, len(panel)
         else:
@@ -90,7 +90,7 @@ def _change(spec: Spec, data: pd.DataFrame, name: str) -> _Change:
     if dropped:
         kept = np.ones(len(data), bool)
         kept[panel.rows[drops]] = False
-        place = panel._place(int(drops.argmax()))
+        place = panel.place(int(drops.argmax()))
         note += f" This left out {dropped:,} of {len(data):,} rows, starting at {place}."
         data = data[kept].reset_index(drop=True)
     elif not any(cells.values()):

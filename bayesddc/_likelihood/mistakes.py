@@ -61,7 +61,7 @@ def _positions(spec: Spec, panel: Panel, name: str) -> NDArray[np.int64]:
 
 
 def _set_by_actions(spec: Spec) -> list[str]:
-    actions = spec.space._actions.values()
+    actions = spec.space.stated_actions.values()
     return [name for name in spec.space.names if any(name in a.sets for a in actions)]
 
 
@@ -83,7 +83,7 @@ def _always_reset(spec: Spec, panel: Panel, name: str) -> bool:
     values = panel.numbers(name, missing=True) if is_numeric else grid[panel.positions(name, grid)]
     known = ~pd.isna(values)
     resets = np.zeros(len(panel), bool)
-    for code, own in enumerate(spec.space._actions.values()):
+    for code, own in enumerate(spec.space.stated_actions.values()):
         if name in own.sets and np.ndim(own.sets[name]) == 0:
             rows = known & (action == code)
             if (values[rows] != own.sets[name]).any():
@@ -136,7 +136,7 @@ def _from_zero(spec: Spec, panel: Panel) -> dict[str, Any]:
 def _after_exit(spec: Spec, panel: Panel) -> NDArray[np.bool_]:
     """Only the model can say which rows end a history, so this asks it."""
     try:
-        observe_as_given(spec, panel._data)
+        observe_as_given(spec, panel.frame)
     except AfterExit as error:
         return np.isin(panel.rows, error.positions)
     return np.zeros(len(panel), bool)

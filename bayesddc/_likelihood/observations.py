@@ -60,7 +60,7 @@ class Observations(Rows):
             return
         i, count = int(late.argmax()), int(late.sum())
         error = AfterExit(
-            f"{panel._place(i)}: this row comes after "
+            f"{panel.place(i)}: this row comes after "
             f"{spec.space.actions[self.action[i - 1]]!r} in {spec.model.period_name} "
             f"{panel.period_label(panel.period[i - 1])}, which ends the history. Drop the later "
             f"rows, {count:,} in all, or give them a new {spec.model.unit_name} id.",
@@ -165,7 +165,7 @@ class Observations(Rows):
 
     def concerns(self) -> list[str]:
         """What in the data itself should make a reader careful."""
-        (never, names), found = self._never_chosen(), [*self.panel._concerns, *self._about_laws]
+        (never, names), found = self._never_chosen(), [*self.panel.concerns, *self._about_laws]
         if never:
             effect = "its payoff is bounded on one side only"
             effect = f"the prior decides {', '.join(names)}" if names else effect
@@ -229,4 +229,4 @@ class Observations(Rows):
             lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
         for kind, count in zip(space.kinds, self._taken, strict=True):
             lines[f"action {kind}"] = f"{count:,} ({count / len(panel):.2%})"
-        return panel._described(lines, self._about_laws)
+        return panel.described(lines, self._about_laws)

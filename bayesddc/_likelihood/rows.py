@@ -55,7 +55,7 @@ def _observed(spec: Spec, panel: Panel) -> dict[str, NDArray[Any]]:
         action, top = _numbers(found["action"], panel, f"In {where}: action"), len(space.actions)
         if (bad := ~np.isin(action, np.arange(top))).any():
             raise ModelError(
-                f"In {where}: action is {action[bad][0]} at {panel._place(int(bad.argmax()))}. "
+                f"In {where}: action is {action[bad][0]} at {panel.place(int(bad.argmax()))}. "
                 f"Give positions among {', '.join(space.actions)}, from 0 to {top - 1}."
             )
         found["action"] = action.astype(np.int64)

@@ -57,7 +57,7 @@ class Pointwise(BackendArray):
 
     def __init__(self, draws: Draws, observations: Observations) -> None:
         self._draws, self._observations = draws, observations
-        self._column = observations.panel._in_given_order(observations.choices.column)
+        self._column = observations.panel.in_given_order(observations.choices.column)
         self.shape = (*draws.shape, self._column.size)
         self.dtype = np.dtype("float64")
 
@@ -97,7 +97,7 @@ class Pointwise(BackendArray):
         panel, dims = self._observations.panel, ("chain", "draw", "observation")
         coords = {dim: np.arange(n) for dim, n in zip(dims, self._draws.shape, strict=False)}
         rows = {"observation": np.sort(panel.rows)}
-        actions = panel._in_given_order(self._observations.action)
+        actions = panel.in_given_order(self._observations.action)
         lazy = xr.Variable(dims, indexing.LazilyIndexedArray(self))
         return {
             "log_likelihood": xr.Dataset({NAME: lazy}, {**coords, **rows}),

@@ -45,7 +45,7 @@ class SparseMatrix:
             raise ModelError("SparseMatrix needs rows, columns and index of one length.")
         order = np.argsort(rows, kind="stable")
         self.rows, self.columns, self.index = rows[order], columns[order], index[order]
-        self._dense: TensorVariable | None = None
+        self.dense: TensorVariable | None = None
         self.signed = False  # whether entries may be negative
 
 
@@ -71,7 +71,7 @@ def as_sparse(matrix: Any, what: str) -> SparseMatrix:
             result = SparseMatrix(
                 pt.specify_shape(matrix, (n_rows, n_columns)), rows, columns, (n_rows, n_columns)
             )
-            result._dense = matrix
+            result.dense = matrix
             return result
         matrix = value
     entries = sparse.coo_array(matrix)
@@ -80,8 +80,8 @@ def as_sparse(matrix: Any, what: str) -> SparseMatrix:
 
 
 def to_dense(matrix: SparseMatrix) -> TensorVariable:
-    if matrix._dense is not None:
-        return matrix._dense
+    if matrix.dense is not None:
+        return matrix.dense
     if isinstance(matrix.values, Constant):
         return pt.constant(to_array(matrix, matrix.values.data).toarray())
     return pt.zeros(matrix.shape)[matrix.rows, matrix.columns].inc(matrix.values[matrix.index])

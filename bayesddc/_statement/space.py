@@ -89,11 +89,11 @@ class Space:
             if grid.ndim != 1 or not grid.size or np.unique(grid).size < grid.size:
                 raise ModelError(f"The grid of {name} must be a list of distinct values.")
         self.values = {name: self._along(name, grid) for name, grid in self.grids.items()}
-        self._actions = dict(actions(self.values))
-        self.actions = tuple(self._actions)
+        self.stated_actions = dict(actions(self.values))
+        self.actions = tuple(self.stated_actions)
         require_room(self.size, len(self.actions))
         self.reach = self._reach()
-        kinds = [action.kind or label for label, action in self._actions.items()]
+        kinds = [action.kind or label for label, action in self.stated_actions.items()]
         self.kinds = tuple(dict.fromkeys(kinds))
         self.kind = np.array([self.kinds.index(kind) for kind in kinds])  # of each action
         self.by_kind = np.eye(len(self.kinds))[self.kind]
@@ -106,7 +106,7 @@ class Space:
     def _reach(self) -> int:
         """How many leading state variables the actions read or move."""
         span = 0
-        for label, action in self._actions.items():
+        for label, action in self.stated_actions.items():
             if not isinstance(action, Action):
                 raise ModelError(f"Action {label!r} must be a ddc.Action, not {action!r}.")
             for name in action.sets:
@@ -126,7 +126,7 @@ class Space:
         """The flat post-decision state of each action, over the first `span` state variables."""
         lead = self.shape[:span] + (1,) * (len(self.shape) - span)
         columns = []
-        for label, action in self._actions.items():
+        for label, action in self.stated_actions.items():
             post = np.where(action.terminal, TERMINAL, np.zeros(lead, np.int64))
             post = np.where(action.available, post, UNAVAILABLE)
             for name, n in zip(self.names[:span], self.shape, strict=False):
