@@ -261,7 +261,7 @@ class Modes:
         return [f"The posterior has {len(places)} modes: {'; '.join(places)}. {advice}"]
 
 
-def place(values: dict[str, Floats], names: Sequence[str]) -> str:
+def _place(values: dict[str, Floats], names: Sequence[str]) -> str:
     def shown(value: Floats) -> str:
         return np.array2string(
             np.ravel(value) if np.ndim(value) else np.asarray(value),
