@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesddc._api import registry
+from bayesddc._cli import commands
 from bayesddc._support.errors import BayesDDCError, FitWarning
 
 
@@ -85,11 +86,11 @@ def _parser() -> argparse.ArgumentParser:
         prog="bayesddc", description="Bayesian estimation of dynamic discrete choice models."
     )
     parser.add_argument("--version", action="version", version=f"bayesddc {version('bayesddc')}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
 
     def command(name: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
         run = getattr(commands, name)
-        added = commands.add_parser(
+        added = subparsers.add_parser(
             name, parents=parents, help=run.__doc__, description=run.__doc__
         )
         added.set_defaults(run=run)
