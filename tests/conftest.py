@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from machines import fit_at
+from shops import POOLED, SHOP, Shop, shops
 
 from bayesddc._likelihood.observe import observe
 from bayesddc._statement.spec import spec_of
@@ -90,3 +92,14 @@ def processors():
 @pytest.fixture(scope="session")
 def servers():
     return Server.example(random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def shop_fit():
+    return fit_at(Shop(), shops(Shop(), SHOP), SHOP, draws=1)
+
+
+@pytest.fixture(scope="session")
+def pooled_fit():
+    model = Shop(varying=["margin"], pool_by="region", pool_levels=["north", "south"])
+    return fit_at(model, shops(model, POOLED), POOLED, draws=1)

@@ -1,6 +1,7 @@
 """A small model for tests, its plain solution, and fits made without sampling."""
 
 import numpy as np
+import pandas as pd
 import reference
 import xarray as xr
 
@@ -56,3 +57,27 @@ def fit_at(model, data, params, draws=4):
         coords |= own
     info = {"random_seed": 0, "warnings": []}
     return as_fit(Fitted(spec_of(model), data, {"posterior": xr.Dataset(arrays, coords)}, info))
+
+
+RISES = [0.4, 0.4, 0.2]
+
+
+WEAR = np.arange(8)
+
+TABLE = np.array([0.3, -1, 2, 0.5, 0, 1, -0.2, 0.7])
+
+
+def plain_probabilities(keep, renew=-3.0):
+    payoff = np.column_stack([keep, renew + 0 * WEAR])
+    return np.exp(reference.solve(payoff, reference.bus_transition(TRUTH["p"], 8), 0.9)[0])
+
+
+FEW = pd.DataFrame(
+    {
+        "unit": 0,
+        "period": range(4),
+        "wear": [0, 1, 3, 1],
+        "price": [1.0, 2, 2, 1],
+        "action": [0, 0, 1, 0],
+    }
+)

@@ -16,9 +16,12 @@ STRUCTURAL = {
     Processor: ["quality", "price", "brand", "segment_share"],
     Server: ["nesting", "constant"],
 }  # fmt: skip
+
 # The example's data says little about these, and the docs do not claim to recover them.
 MOSTLY_PRIOR = {Mainframe: ["new_revenue", "scrap"]}
+
 MAX_Z = 3.5  # a correct posterior passes it for all of 20 parameters 99 times in 100
+
 MIN_CONTRACTION, MIN_MEDIAN_CONTRACTION = 0.3, 0.5
 
 
@@ -85,3 +88,12 @@ def faults(table, mostly_prior=()):
     if not table["contraction"].median() >= MIN_MEDIAN_CONTRACTION:
         found.append("the data adds little")
     return found
+
+
+def z_scores(fit, truth):
+    draws = fit.idata.posterior
+    z = [
+        (draws[n].mean(["chain", "draw"]) - np.array(v)) / draws[n].std(["chain", "draw"])
+        for n, v in truth.items()
+    ]
+    return np.concatenate([np.ravel(x) for x in z])

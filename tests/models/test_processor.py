@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
-import reference
 from scipy.special import softmax
 
 import bayesddc as ddc
@@ -163,36 +162,6 @@ def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
         expected.append(np.log(chance.sum()))
     logs = interpret(observations._inputs, [observations.outcomes["households"].predicted])
     np.testing.assert_allclose(logs(*observations.complete(market.truth).values())[0], expected)
-
-
-def test_move_mass_has_the_right_gradient():
-    rng = np.random.default_rng(0)
-    values = [rng.random((2, 4)), *rng.random((3, 5, 2, 4))]
-    inputs, weights = [pt.tensor(shape=x.shape) for x in values], rng.normal(size=(6, 2, 4))
-    total = (ddc.move_mass(*inputs) * weights).sum()
-    function = interpret(inputs, [total, *pt.grad(total, inputs)])
-    for i, gradient in enumerate(function(*values)[1:]):
-        slope = reference.finite_difference(
-            lambda x, i=i: function(*values[:i], x, *values[i + 1 :])[0], values[i]
-        )
-        np.testing.assert_allclose(gradient, slope, atol=1e-8)
-
-
-def test_a_random_grid_integrates_a_var():
-    law = ddc.Autoregression([0.1, 0], [[0.8, 0.1], [0, 0.7]], [0.3, 0.2], [0.5])
-    start, slope = np.array([[0.3, -0.2]]), np.array([0.5, 0.4])
-    mean, root = [0.1 + 0.24 - 0.02, -0.14], np.array([[0.3, 0], [0.15, 0.2]])
-    errors = []
-    for size in (16, 4096):
-        grid = ddc.RandomGrid([0, 0], [[0.3, 0.1], [0.1, 0.2]], size)
-        weights = interpret([], [grid.weights(law, start)])()[0][0]
-        np.testing.assert_allclose(weights @ grid.points, mean)
-        np.testing.assert_allclose(
-            (grid.points - mean).T * weights @ (grid.points - mean), root @ root.T
-        )
-        exact = np.exp(slope @ mean + np.sum((slope @ root) ** 2) / 2)
-        errors.append(abs(weights @ np.exp(grid.points @ slope) / exact - 1))
-    assert errors[1] < errors[0] < 0.01
 
 
 def test_prior_draws_that_cannot_be_solved_are_counted(market):

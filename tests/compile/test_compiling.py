@@ -1,6 +1,6 @@
-import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -176,7 +176,7 @@ import numpy as np
 found = Machine().solve(TRUTH).choice_probabilities
 np.testing.assert_allclose(found, np.exp(machine_log_probs(**TRUTH)))
 """
-    folder = os.path.dirname(__file__)
+    folder = Path(__file__).parents[1]
     run = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "NUMBA_CACHE_DIR" in run.stderr

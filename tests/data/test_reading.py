@@ -1,6 +1,4 @@
-"""Files as people save them, panels as they are, and coding mistakes."""
-
-import json
+"""Files as people save them, and panels as they are."""
 
 import numpy as np
 import pandas as pd
@@ -98,54 +96,6 @@ def test_missing_values_are_counted_and_no_transition_crosses_a_gap(clean):
     assert lines["gaps"] == "2"
     assert "2 of 2,400 rows lack mileage" in lines["warning"]
     assert MODEL.build(data)["mileage_transitions_counts"].get_value().sum() == 20 * 119 - 4
-
-
-def states(data):
-    return data.assign(state=data["mileage"] // 5000).drop(columns="mileage")
-
-
-def odometer(data):
-    driven = data["mileage"].where(data["action"] == "replace", 0).groupby(data["unit"])
-    return data.assign(
-        mileage=data["mileage"] + driven.transform(lambda x: x.cumsum().shift(fill_value=0))
-    )
-
-
-MISTAKES = {
-    "late-action": lambda d: d.assign(action=d.groupby("unit")["action"].shift(fill_value="keep")),
-    "early-reset": lambda d: d.assign(mileage=d["mileage"].mask(d["action"] == "replace", 0)),
-    "swapped-codes": lambda d: d.assign(action=(d["action"] == "keep") * 1),
-    "odometer": odometer,
-    "thousands": lambda d: d.assign(mileage=d["mileage"] / 1000),
-    "states-from-one": lambda d: states(d).assign(state=lambda x: x["state"] + 1),
-}
-
-
-@pytest.mark.parametrize("name", MISTAKES)
-def test_a_coding_mistake_is_refused_and_its_mend_works(bus, name):
-    data = MISTAKES[name](bus.data)
-    with pytest.raises(ddc.DataError, match=f"--mend {name}"):
-        MODEL.check(data)
-    mended = MODEL.read(data, mend=name)
-    assert f"Mended ({name})" in MODEL.check(mended)["note"]
-    found, expected = (observe(spec_of(MODEL), x) for x in (mended, bus.data))
-    inside = found.panel.period < 119  # a late action on the last row is lost
-    np.testing.assert_array_equal(found.action[inside], expected.action[inside])
-    assert abs(found.state - expected.state).max() <= (name == "early-reset")
-
-
-def test_the_course_files(real_data, capsys):
-    late, early = (
-        str(real_data / "as-found" / n) for n in ("busdata1234.csv", "rust_data_2020.csv")
-    )
-    assert main(["mle", "rust1987", late]) == 1
-    message = capsys.readouterr().err
-    assert "one row late" in message
-    option = message.rstrip(".\n").split()[-2:]
-    assert main(["mle", "rust1987", late, *option, "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["params"]["RC"] == pytest.approx(9.76, abs=0.02)
-    assert main(["check", "rust1987", early]) == 1
-    assert "already reset on the replacement's row" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("content", [b"", b"PK\x03\x04 cut", b"PAR1 cut", bytes(range(256)) * 4])

@@ -1,8 +1,6 @@
-"""The bus model and the model base, on simulated data."""
+"""The bus model, on simulated data."""
 
 import dataclasses
-import pickle
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -130,91 +128,6 @@ def test_states_codes_and_row_order_do_not_matter(bus):
 def test_a_seed_fixes_the_simulation(bus):
     pd.testing.assert_frame_equal(BusEngine.example(random_seed=1).data, bus.data)
     assert not BusEngine.example(random_seed=2).data.equals(bus.data)
-
-
-def test_models_are_immutable_values():
-    priors = {"RC": 9}
-    model = BusEngine(priors=priors, groups=[4])
-    priors["RC"] = 1
-    assert model.priors["RC"] == 9
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        model.beta = 0.5
-    assert pickle.loads(pickle.dumps(model)) == model != model.replace(beta=0)
-
-
-def test_a_default_without_an_annotation_still_counts():
-    class Myopic(BusEngine):
-        beta = 0
-
-    assert Myopic().beta == 0
-
-
-def test_every_kind_of_prior_gives_the_same_density(bus):
-    import matplotlib.style.core  # noqa: F401  (PreliZ 0.24 uses it without importing it)
-    import preliz
-
-    extras = SimpleNamespace(distribution="Gamma", parameters={"mu": 9, "sigma": 3}, transform=None)
-
-    def log_density(prior):
-        built = BusEngine(priors={"RC": prior}).build(bus.data)
-        value = built.rvs_to_values[built["RC"]]
-        return interpret([value], [built.logp([built["RC"]], jacobian=False)])(np.log(7.0))[0]
-
-    for prior in (ddc.Prior("Gamma", alpha=9, beta=1), preliz.Gamma(mu=9, sigma=3), extras):
-        assert log_density(prior) == pytest.approx(stats.gamma(9).logpdf(7))
-    truncated = preliz.Truncated(preliz.Normal(0, 5), lower=0)
-    assert log_density(truncated) == pytest.approx(stats.halfnorm(0, 5).logpdf(7))
-
-
-def test_a_number_fixes_a_parameter(bus):
-    model = BusEngine(priors={"theta": 2.5, "p": [0.35, 0.64, 0.01]})
-    assert [rv.name for rv in model.build(bus.data).free_RVs] == ["RC"]
-    assert list(model.mle(bus.data).params) == ["RC"]
-
-
-@pytest.mark.parametrize(
-    ("settings", "message"),
-    [
-        ({"cost": "cubical"}, "Unknown cost form 'cubical'"),
-        ({"increments": "gamma"}, "increments 'gamma'"),
-        ({"beta": 1}, r"beta must be in \[0, 1\)"),
-        ({"beta": -0.5}, r"beta must be in \[0, 1\)"),
-        ({"beta": "high"}, "Cannot use 'high' for beta"),
-        ({"beta": ddc.Prior("Normal", mu=0.9, sigma=0.1)}, "beta must be in.*allows other values"),
-        ({"n_states": 1}, "n_states"),
-        ({"bin_size": 0}, "bin_size"),
-        ({"priors": {"rc": 10}}, "Unknown parameter 'rc'"),
-        ({"priors": {"p": [0.5, 0.4]}}, "p must be probabilities that sum to one.*sum 0.9"),
-        ({"priors": {"RC": ddc.Prior("Nromal")}}, "'Nromal'.*Did you mean 'Normal'"),
-        ({"priors": {"RC": ddc.Prior("Normal", mu=0, sigma=-1)}}, "RC.*invalid arguments"),
-        ({"priors": {"RC": ddc.Prior("Normal", mean=0)}}, "RC: Unknown argument 'mean'"),
-        ({"priors": {"RC": ddc.Prior("Poisson", mu=3)}}, "must be continuous"),
-    ],
-)
-def test_bad_settings_are_named(settings, message):
-    with pytest.raises(ddc.ModelError, match=message):
-        BusEngine(**settings)
-
-
-@pytest.mark.parametrize(
-    ("params", "message"),
-    [
-        ({**PARAMS, "cost": 1}, "Unknown parameter 'cost'"),
-        ({"RC": 1, "p": [0.5, 0.5]}, "No value was given for theta"),
-        ({**PARAMS, "RC": np.nan}, "RC must be a finite number, but it is NaN"),
-        ({**PARAMS, "p": [0.5, 0.6]}, "sum to one"),
-        ({**PARAMS, "beta": 1.5}, r"beta must be in \[0, 1\)"),
-        ({**PARAMS, "theta": [1, 2]}, "theta must have shape"),
-    ],
-)
-def test_bad_parameter_values_are_named(params, message):
-    with pytest.raises(ddc.ModelError, match=message):
-        BusEngine().solve(params)
-
-
-def test_a_grid_too_large_for_memory_is_refused_before_it_is_made():
-    with pytest.raises(ddc.ModelError, match=r"10,000,000,000 states.*limit is 4 GB"):
-        BusEngine(n_states=10**10).solve(PARAMS)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
-"""Fits in each format, which every release must open, and the reports made from them."""
+"""Fits in each format, which every release must open."""
 
 import dataclasses
 import json
-import re
 import warnings
 from pathlib import Path
 
@@ -13,9 +12,11 @@ from machines import TRUTH, Machine, machine_log_probs
 import bayesddc as ddc
 import bayesddc_models
 
-FOLDER = Path(__file__).parent / "fits"
+FOLDER = Path(__file__).parents[1] / "fits"
+
 # For each file: the versions that wrote it, a scenario, and what it gave then.
 EXPECTED = json.loads((FOLDER / "format1.json").read_text("utf-8"))
+
 # The credit that also covers the fixed cost, as this fit's scenario did, now has another name.
 RENAMED = {"replace_credit": "broad_replace_credit"}
 
@@ -71,18 +72,6 @@ def test_an_edit_to_a_markets_outcomes_is_seen():
 
     with pytest.warns(ddc.FitWarning, match=r"changed: the outcome sales\."):
         ddc.load(FOLDER / "format2/gordon2009-pymc6.nc", model=Processor)
-
-
-@pytest.mark.parametrize("model", ["das1992", "cho2001", "gordon2009", "lorincz2005"])
-def test_each_models_report(model, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayesddc._report.page.WORK", 1)
-    fit = ddc.load(next(FOLDER.glob(f"{model}-pymc*.nc")))
-    page = fit.report(tmp_path / "report.html").read_text("utf-8")
-    assert "The data is simulated" in page
-    assert page.count("<img") >= 7
-    assert model != "lorincz2005" or "<th>1996.25</th>" in page
-    assert model != "lorincz2005" or "normalisation of flow" in page
-    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
 
 def test_a_damaged_number_is_an_error(tmp_path):
