@@ -15,26 +15,31 @@ from pathlib import Path
 from typing import TypeVar
 
 import pytensor
-from numba.core import caching
-from pytensor.link.numba.cache import NUMBA_CACHE_PATH
+
+from bayesddc._compile.routes import cause_of, public_only
+from bayesddc._kernels.jit import NO_CACHE
+
+try:
+    from numba.core.caching import CacheImpl, _CacheLocator
+except ImportError:
+    CacheImpl, _CacheLocator = None, object
+try:
+    from pytensor.link.numba.cache import NUMBA_CACHE_PATH
+except ImportError:
+    NUMBA_CACHE_PATH = Path(pytensor.config.base_compiledir)
 
 T = TypeVar("T")
 
 
 @functools.cache
 def _temporary_folder() -> str:
-    warnings.warn(
-        "Numba can write its cache neither beside bayesddc nor in your home folder, so every run "
-        "compiles the solver again. Set NUMBA_CACHE_DIR to a folder that you can write to.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+    warnings.warn(NO_CACHE, RuntimeWarning, stacklevel=2)
     folder = tempfile.mkdtemp(prefix="bayesddc-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 
 
-class _LastResort(caching._CacheLocator):
+class _LastResort(_CacheLocator):
     """Numba refuses to compile a kernel that it has nowhere to cache."""
 
     def __init__(self, function: Callable[..., object], source: str) -> None:
@@ -55,9 +60,13 @@ class _LastResort(caching._CacheLocator):
 
 
 def allow_read_only_install() -> None:
-    """Let the kernels be cached in a temporary folder, if no other can be written to."""
-    if _LastResort not in caching.CacheImpl._locator_classes:
-        caching.CacheImpl._locator_classes.append(_LastResort)
+    """Let the kernels be cached in a temporary folder, if no other can be written to.
+
+    Where Numba keeps no such list of places, a kernel warns and compiles without a cache.
+    """
+    locators = getattr(CacheImpl, "_locator_classes", None)
+    if isinstance(locators, list) and _LastResort not in locators and not public_only():
+        locators.append(_LastResort)
 
 
 def despite_the_cache(compile_: Callable[[], T]) -> T:
@@ -67,7 +76,7 @@ def despite_the_cache(compile_: Callable[[], T]) -> T:
     try:
         return compile_()
     except (OSError, EOFError, pickle.UnpicklingError) as error:
-        cause = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+        cause = cause_of(error)
     with pytensor.config.change_flags(numba__cache=False):
         compiled = compile_()
     warnings.warn(

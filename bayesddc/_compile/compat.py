@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.scalar.math import Psi
+from pytensor.tensor import TensorVariable
+
+from bayesddc._compile import psis
+from bayesddc._compile.graphs import Variables
+from bayesddc._kernels.jit import Floats, Ints
+
+if TYPE_CHECKING:
+    import arviz
 
 PYTENSOR_2 = not hasattr(Op, "pullback")
 
@@ -21,11 +30,11 @@ class PullbackOp(Op):
 
     if PYTENSOR_2:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
             return self.pullback(inputs, outputs, cotangents)
 
 
-def digamma(x: Any) -> Any:
+def digamma(x: TensorVariable) -> TensorVariable:
     """By reflection, ten steps of the recurrence, and the asymptotic series. It errs by 1e-13."""
     positive = pt.where(x > 0, x, 1 - x)
     far, series = positive + 10, 0.0
@@ -35,68 +44,50 @@ def digamma(x: Any) -> Any:
     return pt.where(x > 0, found, found - np.pi / pt.tan(np.pi * x))
 
 
-def cacheable(outputs: list[Any]) -> list[Any]:
+def cacheable(outputs: Variables) -> Variables:
     """PyTensor 2 cannot cache a graph with its own digamma, and would compile it in every run."""
     if not PYTENSOR_2:
         return outputs
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
     for node in graph.toposort():
-        if isinstance(getattr(node.op, "scalar_op", None), Psi):
+        if getattr(node.op, "scalar_op", None) == pt.psi.scalar_op:
             plain = digamma(node.inputs[0].astype("float64")).astype(node.outputs[0].dtype)
             graph.replace(node.outputs[0], plain)
     return graph.outputs
 
 
+@functools.cache
 def _arviz_uses_datatree() -> bool:
-    import arviz
-
-    return int(arviz.__version__.split(".")[0]) >= 1
+    return int(metadata.version("arviz").split(".")[0]) >= 1
 
 
-def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+def inference_data(groups: Mapping[str, xr.Dataset]) -> xr.DataTree | arviz.InferenceData:
     """ArviZ's container: a DataTree in ArviZ 1, an InferenceData before."""
     if _arviz_uses_datatree():
         return xr.DataTree.from_dict(dict(groups))
-    import arviz
+    import arviz  # noqa: PLC0415
 
     return arviz.InferenceData(**groups)
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def groups_of(idata: xr.DataTree | arviz.InferenceData) -> dict[str, xr.Dataset]:
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def adaptation_from_draws() -> dict[str, Any]:
-    """nutpie's option for a diagonal mass matrix from the draws' variances."""
-    import inspect
-
-    import nutpie
-
-    if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        return {"adaptation": "draw_diag"}
-    return {"use_grad_based_mass_matrix": False}
-
-
-def loo_values(result: Any) -> xr.DataArray:
+def loo_values(result: arviz.ELPDData) -> xr.DataArray:
     return result.elpd_i if _arviz_uses_datatree() else result.loo_i
 
 
-def smoothed(log_weights: Any) -> tuple[Any, float]:
+def smoothed(log_weights: Floats) -> tuple[Floats, float]:
     """Pareto-smoothed, normalised log importance weights, and their k-hat."""
-    if _arviz_uses_datatree():
-        from arviz_stats.base import array_stats
-
-        weights, k_hat = array_stats.psislw(-log_weights)  # it takes log-likelihoods
-    else:
-        import arviz
-
-        weights, k_hat = arviz.psislw(log_weights)
-    return weights, float(k_hat)
+    return psis.smoothed(log_weights)
 
 
-def loo_for_rows(results: Sequence[Any], dim: str, index: Any, fitted: float) -> Any:
+def loo_for_rows(
+    results: Sequence[arviz.ELPDData], dim: str, index: Ints, fitted: float
+) -> arviz.ELPDData:
     """A LOO result in which observation i repeats element index[i] of the joined `results`.
 
     `fitted` is the log predictive density of all those observations, with none left out.

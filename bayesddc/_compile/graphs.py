@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
@@ -14,8 +15,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
@@ -25,16 +27,21 @@ from pytensor.scalar import Add, Mul
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
+from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import ModelError
 
+Operand: TypeAlias = TensorVariable | ArrayLike
+"""A PyTensor expression, or plain numbers."""
+Variables: TypeAlias = Sequence[TensorVariable]
 
-def without_c() -> Any:
+
+def without_c() -> AbstractContextManager[None]:
     """While a function is built, keep constant folding and inner graphs from compiling C."""
     return pytensor.config.change_flags(cxx="")
 
 
 @node_rewriter([Elemwise])
-def _in_pairs(graph: FunctionGraph, node: Any) -> list[Any] | None:
+def _in_pairs(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """NumPy has no sum or product of three arrays, so PyTensor would loop over them in Python."""
     if len(node.inputs) < 3 or not isinstance(node.op.scalar_op, Add | Mul):
         return None
@@ -48,7 +55,7 @@ def plain_mode() -> Mode:
     return mode.excluding("cxx_only").register((in2out(_in_pairs), 49))
 
 
-def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
+def interpret(inputs: Sequence[Variable], outputs: Sequence[Operand]) -> Callable[..., list[Any]]:
     """A function that runs each Op through NumPy.
 
     It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS.
@@ -61,14 +68,14 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Any]) -> Callable[..
             on_unused_input="ignore",
         )
 
-    def call(*values: Any) -> list[Any]:
+    def call(*values: object) -> list[Any]:
         with np.errstate(all="ignore"):  # callers check for NaN, and can say where it is
             return function(*values)
 
     return call
 
 
-def over_rows(inputs: Sequence[Any], outputs: Sequence[Any], rows: Sequence[Any]) -> list[Any]:
+def over_rows(inputs: Variables, outputs: Variables, rows: Sequence[Floats]) -> list[Floats]:
     """The outputs for each row of the inputs' values."""
     many = [pt.tensor(dtype="float64", shape=(None, *v.type.shape)) for v in inputs]
     graph = vectorize_graph(list(outputs), dict(zip(inputs, many, strict=True)))
@@ -78,14 +85,14 @@ def over_rows(inputs: Sequence[Any], outputs: Sequence[Any], rows: Sequence[Any]
     ]
 
 
-def as_floats(value: Any) -> TensorVariable:
+def as_floats(value: object) -> TensorVariable:
     """A float64 tensor. Plain numbers do not pass through PyTensor's float32 shortcut."""
     if isinstance(value, Variable) or _holds_variables(value):
         return pt.as_tensor(value).astype("float64")
     return pt.constant(np.asarray(value, dtype=np.float64))
 
 
-def _holds_variables(value: Any) -> bool:
+def _holds_variables(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_holds_variables, value))
     return isinstance(value, Variable)
@@ -145,14 +152,14 @@ def merged(output: TensorVariable) -> TensorVariable:
     return graph.outputs[0]
 
 
-def is_foreign(op: Any) -> bool:
+def is_foreign(op: Op) -> bool:
     """Whether an Op is a user's own, whose equality and cache key may leave out what it does."""
     parts = [op, *(getattr(op, name) for name in ("scalar_op", "core_op") if hasattr(op, name))]
     packages = {type(part).__module__.partition(".")[0] for part in parts}
     return not packages <= {"pytensor", "pymc", "bayesddc"}
 
 
-def _content(value: Any) -> Any:
+def _content(value: Any) -> Hashable:
     """A key that is equal only for equal constants. One of an unknown kind equals no other."""
     if scipy.sparse.issparse(value) and value.format in ("csr", "csc"):
         arrays = (value.data, value.indices, value.indptr)
@@ -166,10 +173,12 @@ def _content(value: Any) -> Any:
     return object()
 
 
-def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, list[Any]]:
+def structure(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> tuple[Hashable, list[SharedVariable]]:
     """A key that is equal for graphs that differ only in their data, and the data's variables."""
     number = {variable: i for i, variable in enumerate(inputs)}
-    key: list[Any] = [variable.type for variable in inputs]
+    key: list[Hashable] = [variable.type for variable in inputs]
     data = []
 
     def numbered(variable: Variable) -> int:

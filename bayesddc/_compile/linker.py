@@ -9,38 +9,65 @@ from __future__ import annotations
 
 import operator
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
-from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit, numba_typify
-from pytensor.link.numba.linker import NumbaLinker
 
 from bayesddc._compile.caches import despite_the_cache
 from bayesddc._compile.compat import cacheable
-from bayesddc._compile.graphs import is_foreign, without_c
-from bayesddc._kernels.jit import call_compiled
+from bayesddc._compile.graphs import Variables, interpret, is_foreign, without_c
+from bayesddc._compile.kernel_calls import KERNEL_CALLS, call_compiled, machine_code
+from bayesddc._compile.routes import Shortcut, require
 
-_functions: dict[Any, Any] = {}
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.typing import Context, Signature
+
+Function = Callable[..., Sequence[Any]]
+"""From a graph's inputs to its outputs."""
+
+
+def _self_test() -> None:
+    """Two Ops of one class must keep their own machine code, whatever the cache names them."""
+    x = pt.vector(dtype="float64")
+    found = _link([x], [x[::-1], x[1:]])(np.arange(3.0))
+    require([part.tolist() for part in found] == [[2, 1, 0], [1, 2]], "a graph is linked wrongly")
+
+
+LINKER = Shortcut("compile a model", ("pytensor", "numba"), _self_test)
+with LINKER.importing():
+    from numba.core import cgutils
+    from pytensor.link.numba.dispatch.basic import (
+        numba_funcify_ensure_cache,
+        numba_njit,
+        numba_typify,
+    )
+    from pytensor.link.numba.linker import NumbaLinker
+
+_functions: dict[Hashable, Dispatcher] = {}
 """By what identifies them in PyTensor's cache. This also keeps their machine code alive."""
 
 
 class _Call(NamedTuple):
     node: Apply
-    signature: Any
+    signature: Signature
     address: int
 
 
-def _call(node: Apply, arguments: Sequence[Any]) -> _Call:
+def _call(node: Apply, arguments: Sequence[types.Type]) -> _Call:
     cached = pytensor.config.numba__cache and not is_foreign(node.op)
     with pytensor.config.change_flags(numba__cache=cached):
         function, key = numba_funcify_ensure_cache(node.op, node=node, storage_map={})
@@ -48,12 +75,12 @@ def _call(node: Apply, arguments: Sequence[Any]) -> _Call:
     given = (types.StarArgTuple(arguments),)
     packed = _functions.setdefault((key or packed, given), packed)
     packed.compile(given)
-    result = packed.overloads[given]
-    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-    return _Call(node, result.signature, address)
+    return _Call(node, *machine_code(packed, given))
 
 
-def _unpacked(context: Any, builder: Any, result: Any, returned: Any, n: int) -> list[Any]:
+def _unpacked(
+    context: BaseContext, builder: ir.IRBuilder, result: ir.Value, returned: types.Type, n: int
+) -> list[ir.Value]:
     """An Op with several outputs returns a tuple of them or, as Split does, a list."""
     if n == 1 or not isinstance(returned, types.List):
         return cgutils.unpack_tuple(builder, result) if n > 1 else [result]
@@ -83,7 +110,13 @@ class _Program:
                 each = [returned.dtype] * len(node.outputs)
             self.types.update(zip(node.outputs, each, strict=True))
 
-    def emit(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        self,
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         """A callee borrows its arguments, and what it returns is released after its last use."""
         for attribute in ("noinline", "optnone"):  # a run of calls leaves nothing to optimise
             builder.function.attributes.add(attribute)
@@ -93,7 +126,7 @@ class _Program:
         last = {v: node for node, *_ in self.calls for v in (*node.inputs, *node.outputs)}
         for node, own, address in self.calls:
 
-            def callee(prototype: Any, address: int = address) -> Any:
+            def callee(prototype: ir.FunctionType, address: int = address) -> ir.Value:
                 return builder.inttoptr(cgutils.intp_t(address), prototype.as_pointer())
 
             given = context.make_tuple(builder, own.args[0], [values[v] for v in node.inputs])
@@ -111,23 +144,30 @@ class _Program:
                 context.nrt.incref(builder, self.types[v], values[v])
         return context.make_tuple(builder, signature.return_type, [values[v] for v in self.outputs])
 
-
-class _Linker(NumbaLinker):
-    def fgraph_convert(self, fgraph: FunctionGraph, **kwargs: Any) -> _Program:
-        return _Program(fgraph)
-
-    def jit_compile(self, program: _Program) -> Any:
-        given = types.Tuple([program.types[v] for v in program.inputs])
-        returned = types.Tuple([program.types[v] for v in program.outputs])
+    def jitted(self) -> Dispatcher:
+        given = types.Tuple([self.types[v] for v in self.inputs])
+        returned = types.Tuple([self.types[v] for v in self.outputs])
 
         @intrinsic
-        def run(typing_context: Any, arguments: Any) -> Any:
-            return returned(arguments), program.emit
+        def run(
+            typing_context: Context, arguments: types.BaseTuple
+        ) -> tuple[Signature, Callable[..., ir.Value]]:
+            return returned(arguments), self.emit
 
         return numba.njit([(given,)], no_cfunc_wrapper=True)(lambda *values: run(values))
 
 
-def compile_graph(inputs: list[Any], outputs: list[Any]) -> Any:
+with LINKER.importing():
+
+    class _Linker(NumbaLinker):
+        def fgraph_convert(self, fgraph: FunctionGraph, **kwargs: object) -> _Program:
+            return _Program(fgraph)
+
+        def jit_compile(self, program: _Program) -> Dispatcher:
+            return program.jitted()
+
+
+def _link(inputs: Variables, outputs: Variables) -> Dispatcher:
     """A Numba function of `*inputs`, which must be C-ordered arrays, with one signature."""
     # That sparse rewrite searches for a BLAS to link C against, and warns if it finds none.
     rewrites = pytensor.compile.get_mode("NUMBA").excluding("local_usmm").provided_optimizer
@@ -140,4 +180,17 @@ def compile_graph(inputs: list[Any], outputs: list[Any]) -> Any:
         function = despite_the_cache(
             lambda: pm.pytensorf.compile(inputs, outputs, mode=mode, on_unused_input="ignore")
         )
+    machine_code(function.vm.jit_fn)  # raises unless this is the function that `_Linker` made
     return function.vm.jit_fn
+
+
+def is_machine_code(function: Function) -> bool:
+    return numba.extending.is_jitted(function)
+
+
+def compile_graph(inputs: Variables, outputs: Variables) -> Function:
+    """The graph as machine code or, where the libraries do not allow that, interpreted."""
+    interpreted = partial(interpret, inputs, outputs)
+    if not KERNEL_CALLS.is_open():
+        return interpreted()
+    return LINKER.take(partial(_link, inputs, outputs), interpreted)

@@ -8,26 +8,53 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
+import nutpie
 import pyarrow
 import pytensor
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
-from nutpie.compile_pymc import CompiledPyMCModel
-from pytensor.link.numba.cache import compile_numba_function_src
+from numpy.typing import NDArray
 
 from bayesddc._compile.caches import despite_the_cache
-from bayesddc._kernels.jit import SOURCE_HASH, Floats, Ints
+from bayesddc._compile.chains import N_STATUSES, RAISED, Chains, Rejections, Target
+from bayesddc._compile.kernel_calls import machine_code
+from bayesddc._compile.routes import Shortcut, require
+from bayesddc._kernels.jit import SOURCE_HASH
 
-N_STATUSES = 64
-RAISED = 0  # a solve that succeeds has this status, so its count is free for exceptions
-_callbacks: dict[str, Any] = {}
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.ccallback import CFunc
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.typing import Context, Signature
+
+_FIELDS = {
+    "compiled_logp_func", "compiled_expand_func", "initial_point_func", "user_data", "shared_data",
+    "logp_func", "n_expanded", "shape_info", "dims", "_n_dim", "_shapes", "_coords",
+}  # fmt: skip
+
+
+def _self_test() -> None:
+    """What can be known before a run. `sample` checks the run itself."""
+    missing = _FIELDS - {item.name for item in dataclasses.fields(CompiledPyMCModel)}
+    require(not missing, f"a compiled model has no {', '.join(sorted(missing))}")
+    require("return_raw_trace" in inspect.signature(nutpie.sample).parameters, "no raw trace")
+
+
+NATIVE = Shortcut("run chains without Python", ("nutpie", "pytensor", "numba"), _self_test)
+with NATIVE.importing():
+    from numba.core import cgutils
+    from nutpie.compile_pymc import CompiledPyMCModel
+    from pytensor.link.numba.cache import compile_numba_function_src
+
+_callbacks: dict[str, CFunc] = {}
 _HASH = SOURCE_HASH + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 _DOUBLES = types.CPointer(types.float64)
 _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
@@ -93,62 +120,49 @@ def expand(size, n_out, z, out, table):
 """
 
 
-@dataclasses.dataclass(frozen=True)
-class Rejections:
-    """What the chains write as they run: counts by status, and the first point that raised."""
-
-    counts: Ints
-    first_raised: Floats
-
-    @property
-    def raised(self) -> int:
-        return int(self.counts[RAISED])
-
-    @property
-    def failed_solves(self) -> dict[int, int]:
-        return {status: int(n) for status, n in enumerate(self.counts) if n and status != RAISED}
-
-
-class Whitening(Protocol):
-    """x = centre + root (u + bends' products), for each pair of the first `loose` of u."""
-
-    @property
-    def centre(self) -> Floats: ...
-    @property
-    def root(self) -> Floats: ...
-    @property
-    def loose(self) -> int: ...
-    @property
-    def bends(self) -> Floats: ...
-
-
 @intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer(
+    typing_context: Context, address: types.Integer
+) -> tuple[Signature, Callable[..., ir.Value]]:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(types.int64), generate
 
 
 @intrinsic
-def _count(typing_context: Any, address: Any) -> Any:
+def _count(
+    typing_context: Context, address: types.Integer
+) -> tuple[Signature, Callable[..., ir.Value]]:
     """Add one to the integer at an address, atomically, since chains are threads."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         target = builder.inttoptr(values[0], values[0].type.as_pointer())
         return builder.atomic_rmw("add", target, values[0].type(1), "monotonic")
 
     return types.int64(types.int64), generate
 
 
-def _by_address(signature: Any) -> Any:
+def _by_address(signature: Signature) -> Callable[..., object]:
     """A call that gives whether the function raised, and its result if it did not.
 
     An exception must not leave the callback: C would see a result of 0, which means success.
     """
     returned = types.Tuple([types.boolean, signature.return_type])
 
-    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         given = zip(
             cgutils.unpack_tuple(builder, values[1]), call.args[1], signature.args, strict=True
         )
@@ -166,16 +180,20 @@ def _by_address(signature: Any) -> Any:
         result = builder.select(status.is_error, cgutils.get_null_value(result.type), result)
         return context.make_tuple(builder, returned, [status.is_error, result])
 
-    def graph(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def graph(
+        typing_context: Context, address: types.Integer, arguments: types.BaseTuple
+    ) -> tuple[Signature, Callable[..., ir.Value]]:
         return returned(types.int64, arguments), generate
 
     return intrinsic(graph)
 
 
-def _callback(source: str, name: str, signature: Any, key: str = "", **names: Any) -> Any:
+def _callback(
+    source: str, name: str, signature: Signature, key: str = "", **names: object
+) -> CFunc:
     key = hashlib.sha256((_HASH + source + key).encode()).hexdigest()
 
-    def compiled() -> Any:
+    def compiled() -> CFunc:
         function = compile_numba_function_src(source, name, {**globals(), **names}, cache_key=key)
         return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
 
@@ -184,31 +202,22 @@ def _callback(source: str, name: str, signature: Any, key: str = "", **names: An
     return _callbacks[key]
 
 
-def for_nutpie(
-    graph: Any,
-    arrays: Sequence[Any],
-    whitening: Whitening,
-    initial_point: Callable[[int], Floats],
-) -> tuple[Any, Rejections]:
-    """A nutpie model in the whitening's coordinates, and its record of the points that it rejects.
-
-    `graph(*(x, *arrays))` is a Numba function, already called once, that gives the log density, its
-    gradient and a status.
-    """
-    (compiled,) = graph.overloads.values()
-    rejections = Rejections(np.zeros(N_STATUSES, np.int64), np.zeros(whitening.centre.size))
-    numbers = (whitening.centre, whitening.root.T, whitening.bends, *arrays)
+def _model(target: Target) -> tuple[CompiledPyMCModel, Rejections]:
+    """A nutpie model, and its record of the points that it rejects."""
+    graph: Dispatcher = target.function
+    whitening, (signature, address) = target.whitening, machine_code(graph)
+    n = whitening.centre.size
+    rejections = Rejections.none(n)
+    numbers = (whitening.centre, whitening.root.T, whitening.bends, *target.data)
     held = [rejections.counts, rejections.first_raised]
     held += [np.array(array, order="C") for array in numbers]
-    table = [compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)]
-    table += [*(array.ctypes.data for array in held[:5]), whitening.loose]
+    table = [address, *(array.ctypes.data for array in held[:5]), whitening.loose]
     views = ""
     for array in held[5:]:
         shape = "".join(f"table[{len(table) + 1 + axis}], " for axis in range(array.ndim))
         views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
         table += [array.ctypes.data, *array.shape]
     names = {"carray": numba.carray, "pointer": _pointer, "count": _count}
-    signature, n = compiled.signature, whitening.centre.size
     # PyTensor wraps a graph that it can cache in a function of *args, which Numba packs in a tuple.
     packed = isinstance(signature.args[0], types.BaseTuple)
     arguments = f"((x, {views}),)" if packed else f"(x, {views})"
@@ -218,7 +227,7 @@ def for_nutpie(
             source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names
         ),
         "compiled_expand_func": _callback(_EXPAND_SOURCE, "expand", _EXPAND),
-        "initial_point_func": initial_point,
+        "initial_point_func": target.initial_point,
         "user_data": np.array(table, np.int64),
         "shared_data": dict(enumerate(held)),  # keeps the arrays alive
         "logp_func": graph,
@@ -233,21 +242,23 @@ def for_nutpie(
     return CompiledPyMCModel(**{**others, **fields}), rejections
 
 
-def kept_draws(trace: Any, stats: Sequence[str]) -> tuple[Floats, dict[str, Any]]:
-    """z and some statistics after tuning, by chain and draw, from nutpie's raw trace.
-
-    After an interrupt, the chains at least half as long as the longest are cut to one length.
-    """
-    chains = []
+def _after_tuning(trace: Any, stats: Sequence[str]) -> Iterator[list[NDArray[np.generic]]]:
+    """Each chain's draws and statistics, from nutpie's raw trace."""
     for draws, table in zip(*trace.get_arrow_trace(), strict=True):
         kept = ~np.asarray(table.column("tuning").to_pylist(), dtype=bool)
         if kept.any():
             z = pyarrow.array(draws.column("z")).flatten().to_numpy()
             columns = [pyarrow.array(table.column(name)).to_numpy(False) for name in stats]
-            chains.append([x[kept] for x in (z.reshape(kept.size, -1), *columns)])
-    chains = [c for c in chains if 2 * len(c[0]) >= max(len(other[0]) for other in chains)]
-    if not chains:
-        return np.zeros((0, 0, 0)), {}
-    n = min(len(chain[0]) for chain in chains)
-    z, *found = (np.stack([x[:n] for x in column]) for column in zip(*chains, strict=True))
-    return z, dict(zip(stats, found, strict=True))
+            yield [x[kept] for x in (z.reshape(kept.size, -1), *columns)]
+
+
+def sample(target: Target, stats: Sequence[str], options: Mapping[str, object]) -> Chains:
+    """`target.function` must be machine code, and `stats` must include "logp"."""
+    model, rejections = _model(target)
+    trace = nutpie.sample(model, return_raw_trace=True, **options)
+    chains = Chains.of(list(_after_tuning(trace, stats)), stats, rejections)
+    for draws, logp in zip(chains.draws, chains.stats.get("logp", ()), strict=True):
+        expected = target.function(target.whitening.to_x(draws[-1]), *target.data)[0]
+        agree = np.isclose(logp[-1], expected, rtol=1e-6, atol=0.1)
+        require(agree, "the chains did not see the model's log density")
+    return chains

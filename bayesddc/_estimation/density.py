@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.initial_point import make_initial_point_expression
+from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import held, interpret, joined, merged, over_rows, structure
-from bayesddc._compile.linker import compile_graph
+from bayesddc._compile.linker import Function, compile_graph, is_machine_code
+from bayesddc._compile.pymc_model import unconstrained_centre
+from bayesddc._compile.routes import cause_of, public_only
 from bayesddc._estimation.optimise import Check, Objective, climb, curvature, inverse_root
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Floats, Ints
@@ -32,7 +34,7 @@ SAMPLING_DIGITS = 6, 6
 MAX_GUESS_NUMBERS = 2**24
 MAX_REMEMBERED = 16
 
-_compiled: dict[Any, Any] = {}
+_compiled: dict[Hashable, Function] = {}
 
 
 @dataclass
@@ -44,8 +46,7 @@ class Raised:
 
     def add(self, error: Exception) -> None:
         self.count += 1
-        first_line = str(error).partition("\n")[0]
-        self.cause = self.cause or f"{type(error).__name__}: {first_line}"
+        self.cause = self.cause or cause_of(error)
 
 
 def _require_equal(what: str, compiled: float, interpreted: float, tolerance: float) -> None:
@@ -59,7 +60,7 @@ def _require_equal(what: str, compiled: float, interpreted: float, tolerance: fl
         )
 
 
-def _gradient(logp: Any, model: pm.Model) -> Any:
+def _gradient(logp: TensorVariable, model: pm.Model) -> TensorVariable:
     """A parameter with a flat prior may not enter at all."""
     return joined(pytensor.grad(logp, model.value_vars, disconnected_inputs="ignore"))
 
@@ -98,22 +99,25 @@ class Density:
         }
         key, self._held = structure(model.value_vars, [self._logp])
         self._held += self._slopes.values()
-        if not compiled:
-            self.function = interpret(*self._graph())
-        else:
-            self.function = _compiled.pop(key, None) or compile_graph(*self._graph())
-            _compiled[key] = self.function
-            if len(_compiled) > MAX_REMEMBERED:
-                del _compiled[next(iter(_compiled))]
+        self.function = self._compile(key) if compiled else interpret(*self._graph())
         self._bind()
 
-    def _starts(self) -> dict[Any, Any]:
+    def _compile(self, key: Hashable) -> Function:
+        remembered = None if public_only() else _compiled.pop(key, None)
+        function = remembered or compile_graph(*self._graph())
+        if is_machine_code(function):
+            _compiled[key] = function
+        if len(_compiled) > MAX_REMEMBERED:
+            del _compiled[next(iter(_compiled))]
+        return function
+
+    def _starts(self) -> dict[TensorVariable, TensorVariable]:
         return {
             node.inputs[-1]: Extrapolate()(node.inputs[-1], slopes, self._x)
             for node, slopes in self._slopes.items()
         }
 
-    def _graph(self) -> tuple[list[Any], list[Any]]:
+    def _graph(self) -> tuple[list[TensorVariable], list[TensorVariable]]:
         logp = self._logp
         gradient = _gradient(logp, self.model)
         status = pt.add(np.int64(0), *(node.outputs[-1] for node in iterative_nodes([logp])))
@@ -124,7 +128,7 @@ class Density:
     def _bind(self) -> None:
         self.data = [np.array(variable.get_value(), order="C") for variable in self._held]
 
-    def _guarded(self, function: Callable[..., Any], x: Floats, *data: Any) -> tuple[float, Floats]:
+    def _guarded(self, function: Function, x: Floats, *data: Floats | Ints) -> tuple[float, Floats]:
         """A point at which an Op raises has no density."""
         try:
             logp, gradient = function(np.array(x), *data)[:2]
@@ -149,7 +153,7 @@ class Density:
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         return self._guarded(self.function, x, *self.data)
 
-    def _evaluator(self, outputs: list[Any]) -> Callable[..., list[Any]]:
+    def _evaluator(self, outputs: list[TensorVariable]) -> Callable[..., list[Floats]]:
         return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
 
     def without_gradient(self) -> Callable[[Floats], float]:
@@ -163,21 +167,16 @@ class Density:
 
     @cached_property
     def _centre(self) -> Floats:
-        points = make_initial_point_expression(
-            free_rvs=self.model.free_RVs,
-            rvs_to_transforms=self.model.rvs_to_transforms,
-            initval_strategies={},
-            return_transformed=True,
-        )
+        points = unconstrained_centre(self.model)
         return np.concatenate(
             [
                 np.ravel(point) + apart(point.size) * rv.name.endswith(UNSORTED)
-                for rv, point in zip(self.model.free_RVs, interpret([], points)(), strict=True)
+                for rv, point in zip(self.model.free_RVs, points, strict=True)
             ]
         )
 
     @cached_property
-    def _solutions(self) -> Callable[..., list[Any]]:
+    def _solutions(self) -> Callable[..., list[Floats]]:
         return self._evaluator([node.op.guess(node) for node in self._slopes])
 
     def warm_start(self, x: Floats) -> None:
@@ -242,7 +241,7 @@ class Density:
                     plain[block] = False
         return found, plain
 
-    def without_solves(self) -> tuple[Objective, Any]:
+    def without_solves(self) -> tuple[Objective, NDArray[np.bool_]]:
         """The priors with the likelihoods that need no solve, and the coordinates those inform."""
         model = self.model
         parts = model.logp(model.observed_RVs, sum=False)
@@ -284,7 +283,7 @@ class Density:
             _require_equal("gradient", gradient @ step, exact, 1e-2 * (1 + abs(exact)))
 
     @cached_property
-    def _reported(self) -> dict[str, Any]:
+    def _reported(self) -> dict[str, TensorVariable]:
         variables = reported(self.model)
         graphs = self.model.replace_rvs_by_values(variables)
         outputs = graph_replace(graphs, self._parts, strict=False)

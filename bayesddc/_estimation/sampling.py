@@ -9,12 +9,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import nutpie
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesddc._compile import compat
-from bayesddc._compile.native import Rejections, for_nutpie, kept_draws
+from bayesddc._compile.chains import Rejections, Target
+from bayesddc._compile.nuts import adaptation_from_draws, run_chains
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.modes import Modes
 from bayesddc._estimation.optimise import Check
@@ -103,23 +102,21 @@ def sample(
         density.speed_up(mode, root)
         whitening = Whitening.linear(mode, root).bent(density)
         start_at = partial(_initial_point, density, whitening)
-        whitened, rejections = for_nutpie(density.function, density.data, whitening, start_at)
+        target = Target(density.function, density.data, whitening, start_at)
+        options = {
+            "draws": sampler.draws,
+            "tune": sampler.tune,
+            "chains": sampler.chains,
+            "cores": min(require_count("cores", cores or 1), sampler.chains),
+            "seed": int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
+            "target_accept": sampler.target_accept,
+            "progress_bar": progressbar,
+            **(adaptation_from_draws() if mode.size <= FEW else {}),
+        }
         try:
-            trace = nutpie.sample(
-                whitened,
-                draws=sampler.draws,
-                tune=sampler.tune,
-                chains=sampler.chains,
-                cores=min(require_count("cores", cores or 1), sampler.chains),
-                seed=int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
-                target_accept=sampler.target_accept,
-                progress_bar=progressbar,
-                return_raw_trace=True,
-                **(compat.adaptation_from_draws() if mode.size <= FEW else {}),
-            )
+            z, found, rejections = run_chains(target, list(_STATS), options)
         except RuntimeError as error:
             raise EstimationError(f"The sampler stopped: {error}") from error
-    z, found = kept_draws(trace, list(_STATS))
     if not z.size:  # interrupted while tuning
         raise KeyboardInterrupt
     x = whitening.to_x(z)

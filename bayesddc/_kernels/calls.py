@@ -13,18 +13,19 @@ from bayesddc._kernels.layout import SOLVED
 
 SOLVERS = {"dense": dense, "sparse": sparse, "sweep": sweep}
 
-Bind = Callable[[Kernel], Callable[[tuple[Any, ...]], Any]]
+Bound = Callable[[tuple[object, ...]], Any]
+"""A kernel that takes its arguments in one tuple."""
+Bind = Callable[[Kernel], Bound]
+Arrays = tuple[Floats | Ints, ...]
+Call = Callable[..., Floats | Ints | Arrays]
+"""From an Op's inputs to its output, or to a tuple of several."""
 
 
-def from_python(kernel: Kernel) -> Callable[[tuple[Any, ...]], Any]:
+def from_python(kernel: Kernel) -> Bound:
     return lambda arguments: kernel(*arguments)
 
 
-def from_numba(kernel: Kernel) -> Callable[[tuple[Any, ...]], Any]:
-    return kernel.linked
-
-
-def dense_plan_call(bind: Bind) -> Callable[..., Any]:
+def dense_plan_call(bind: Bind) -> Call:
     plan_for = bind(dense.plan_for)
 
     def dense_plan(kinds: Ints) -> Ints:
@@ -33,7 +34,7 @@ def dense_plan_call(bind: Bind) -> Callable[..., Any]:
     return dense_plan
 
 
-def extrapolate_call(bind: Bind) -> Callable[..., Any]:
+def extrapolate_call(bind: Bind) -> Call:
     kernel = bind(newton.extrapolate)
 
     def extrapolate(base: Floats, slopes: Floats, x: Floats) -> Floats:
@@ -42,7 +43,7 @@ def extrapolate_call(bind: Bind) -> Callable[..., Any]:
     return extrapolate
 
 
-def solve_call(method: str, bind: Bind) -> Callable[..., Any]:
+def solve_call(method: str, bind: Bind) -> Call:
     check, failed = bind(newton.check), bind(newton.failed)
     solver, log_probabilities = bind(SOLVERS[method].solve), bind(gradient.log_probabilities)
 
@@ -54,7 +55,7 @@ def solve_call(method: str, bind: Bind) -> Callable[..., Any]:
         factors: Floats,
         beta: Floats,
         start: Floats,
-    ) -> tuple[Any, ...]:
+    ) -> Arrays:
         problem = (plan.ravel(), payoff.ravel(), weights.ravel(), factors.ravel(), beta.item())
         status = check(problem)
         if status == SOLVED:
@@ -69,7 +70,7 @@ def solve_call(method: str, bind: Bind) -> Callable[..., Any]:
     return solve
 
 
-def gradient_call(method: str, bind: Bind) -> Callable[..., Any]:
+def gradient_call(method: str, bind: Bind) -> Call:
     seed, collect = bind(gradient.seed), bind(gradient.collect)
     transposed, on_transitions = bind(SOLVERS[method].transposed), bind(gradient.on_transitions)
     # Only sweeps have exogenous factors, so the other methods never compile their kernel.
@@ -90,7 +91,7 @@ def gradient_call(method: str, bind: Bind) -> Callable[..., Any]:
         on_value: Floats,
         on_level: Floats,
         on_continuation: Floats,
-    ) -> tuple[Any, ...]:
+    ) -> Arrays:
         p, w, f, b = plan.ravel(), weights.ravel(), factors.ravel(), beta.item()
         chosen = np.ascontiguousarray(probs)
         if not np.isnan(level.item()):

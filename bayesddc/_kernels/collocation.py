@@ -11,19 +11,19 @@ Basis function b is the product of an inner one, `pairs[0, b]`, and an outer one
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.calls import Bind
+from bayesddc._kernels.calls import Arrays, Bind, Call
 from bayesddc._kernels.jit import INDEX, MATRIX, VECTOR, Floats, Ints, inner, kernel
 from bayesddc._kernels.vectors import add_scaled, dot, exp_in_place
 
 MAX_STEPS = 300
 _STAGES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 1.0)  # shares of beta
 _ARGUMENTS = (INDEX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR)
+
+Problem = tuple[Ints, Floats, Floats, Floats, Floats]
+"""The plan, payoff, basis, inner and outer."""
 
 
 @inner
@@ -34,7 +34,7 @@ def _unpack(plan: Ints, payoff: Floats) -> tuple[Ints, Ints]:
 
 
 @inner
-def _expected(problem: Any, coefficients: Floats) -> tuple[Floats, Floats]:
+def _expected(problem: Problem, coefficients: Floats) -> tuple[Floats, Floats]:
     """The coefficient of each inner function by outer point, and each action's continuation."""
     plan, payoff, _, inside, outside = problem
     rows, pairs = _unpack(plan, payoff)
@@ -50,7 +50,7 @@ def _expected(problem: Any, coefficients: Floats) -> tuple[Floats, Floats]:
 
 
 @inner
-def _residuals(problem: Any, coefficients: Floats) -> tuple[Floats, Floats]:
+def _residuals(problem: Problem, coefficients: Floats) -> tuple[Floats, Floats]:
     """The Bellman residuals and the choice probabilities."""
     payoff, basis = problem[1], problem[2]
     probs, residual = _expected(problem, coefficients)[1], np.empty(payoff.shape[0])
@@ -74,7 +74,7 @@ def _residuals(problem: Any, coefficients: Floats) -> tuple[Floats, Floats]:
 
 
 @inner
-def _curvature(problem: Any, residual: Floats, probs: Floats) -> tuple[Floats, Floats, Floats]:
+def _curvature(problem: Problem, residual: Floats, probs: Floats) -> tuple[Floats, Floats, Floats]:
     """The Jacobian of the residuals, the Gauss-Newton matrix, and the exact Hessian."""
     plan, payoff, basis, inside, outside = problem
     rows, pairs = _unpack(plan, payoff)
@@ -119,7 +119,7 @@ def _solved(matrix: Floats, damping: float, b: Floats) -> Floats:
 
 
 @inner
-def _descend(problem: Any, start: Floats) -> tuple[Floats, int]:
+def _descend(problem: Problem, start: Floats) -> tuple[Floats, int]:
     """Newton steps where they go downhill, and Levenberg-Marquardt steps elsewhere."""
     coefficients = start.copy()
     residual, probs = _residuals(problem, coefficients)
@@ -196,10 +196,10 @@ def _gradient(
     return on_payoff, on_inside, on_outside
 
 
-def fit_call(bind: Bind) -> Callable[..., Any]:
+def fit_call(bind: Bind) -> Call:
     run = bind(_fit)
 
-    def fit(plan: Ints, u: Floats, basis: Floats, a: Floats, b: Floats, start: Floats) -> Any:
+    def fit(plan: Ints, u: Floats, basis: Floats, a: Floats, b: Floats, start: Floats) -> Arrays:
         whole = np.ascontiguousarray
         found, status = run(
             (plan.ravel(), whole(u), whole(basis), whole(a), whole(b), whole(start))
@@ -209,12 +209,12 @@ def fit_call(bind: Bind) -> Callable[..., Any]:
     return fit
 
 
-def gradient_call(bind: Bind) -> Callable[..., Any]:
+def gradient_call(bind: Bind) -> Call:
     run = bind(_gradient)
 
     def gradient(
         plan: Ints, u: Floats, basis: Floats, a: Floats, b: Floats, found: Floats, on: Floats
-    ) -> Any:
+    ) -> Arrays:
         whole = np.ascontiguousarray
         return run(
             (plan.ravel(), whole(u), whole(basis), whole(a), whole(b), whole(found), whole(on))

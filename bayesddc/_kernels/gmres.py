@@ -7,7 +7,7 @@ space that it explored, and those precondition the next: see `Memory`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ BASIS_NUMBERS = 2**24
 MIN_RESTART, MAX_RESTART = 30, 250
 MAX_REMEMBERED = 60
 
+Context = TypeVar("Context")
 Memory = tuple[Floats, Floats, Ints]
 """Rows c and d, and the solve that each pair came from, or 0. A solve maps v to v + d' c v."""
 
@@ -110,8 +111,8 @@ def _combine(basis: Floats, triangle: Floats, target: Floats, used: int, z: Floa
 
 @inlined
 def gmres(
-    product: Callable[[Any, Floats, Floats], None],
-    context: Any,
+    product: Callable[[Context, Floats, Floats], None],
+    context: Context,
     b: Floats,
     tolerance: float,
     memory: Memory,

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from bayesddc._kernels.calls import Bind
+from bayesddc._kernels.calls import Arrays, Bind, Call
 from bayesddc._kernels.jit import CUBE, MATRIX, Floats, kernel
 from bayesddc._kernels.vectors import copy, dot
 
@@ -43,10 +40,10 @@ def _move_back(
     return total[0].copy(), on_leave, on_arrive, total[1:].copy()
 
 
-def call(backward: bool, bind: Bind) -> Callable[..., Any]:
+def call(backward: bool, bind: Bind) -> Call:
     run = bind(_move_back if backward else _move)
 
-    def move(a: Floats, b: Floats, c: Floats, d: Floats) -> Any:
+    def move(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats | Arrays:
         whole = np.ascontiguousarray
         return run((whole(a), whole(b), whole(c), whole(d)))
 

@@ -121,7 +121,7 @@ def _read_feedback(plan: Ints, mixed: Floats, out: Floats) -> None:
 
 
 @inner
-def _linear_sweep(context: Any, old: Floats, new: Floats) -> None:
+def _linear_sweep(context: tuple[Any, ...], old: Floats, new: Floats) -> None:
     """The derivative of a sweep's new feedback in the old, times `old`, hastened by `staying`.
 
     `old` is a trial solution if `is_trial`, and otherwise the residual, with a trial of zero.
@@ -230,7 +230,7 @@ def solve(
 
 
 @inner
-def _transposed_sweep(context: Any, old: Floats, new: Floats) -> None:
+def _transposed_sweep(context: tuple[Any, ...], old: Floats, new: Floats) -> None:
     """Add to `on_states` and `on_posts` all that flows from them and from the feedback `old`.
 
     With an empty `on_states`, only `new` is wanted, and `on_posts` is left at zero. `on_mixed`

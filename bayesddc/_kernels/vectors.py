@@ -7,13 +7,19 @@ here. Both are accurate to a few units in the last place on the ranges they stat
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from bayesddc._kernels.jit import Floats, inner, reduction
+
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 _LOG2_E = math.log2(math.e)
 _LN2 = math.log(2.0)
@@ -28,17 +34,21 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _UNDERFLOW = -600.0  # well short of subnormal numbers, which are slow
 
 
-def _reinterpret(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _reinterpret(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     return builder.bitcast(values[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
-def _bits(typing_context: Any, value: Any) -> Any:
+def _bits(typing_context: Context, value: types.Float) -> tuple[Signature, Callable[..., ir.Value]]:
     return types.int64(types.float64), _reinterpret
 
 
 @intrinsic
-def _float(typing_context: Any, bits: Any) -> Any:
+def _float(
+    typing_context: Context, bits: types.Integer
+) -> tuple[Signature, Callable[..., ir.Value]]:
     return types.float64(types.int64), _reinterpret
 
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import tempfile
 from functools import cached_property
-from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from bayesddc._compile import compat
+from bayesddc._compile.lazy_array import Key, lazy_variable
 from bayesddc._estimation.draws import Draws
-from bayesddc._kernels.jit import Floats
+from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._likelihood.observations import Observations
 from bayesddc._support.errors import ModelError, unknown
 
@@ -24,7 +24,7 @@ MAX_NUMBERS = 2**22  # a larger table goes to a temporary file, and to ArviZ in 
 ROUNDING = 1e-10  # log-likelihoods this close count as equal
 
 
-def _without_tail(logs: Floats) -> Any:
+def _without_tail(logs: Floats) -> NDArray[np.bool_]:
     """For each column of (draws, columns), whether its largest importance weights are all equal.
 
     So they are where only one action is available, or no parameter bears on the choice.
@@ -34,7 +34,7 @@ def _without_tail(logs: Floats) -> Any:
     return np.partition(logs, last, axis=0)[last] - logs.min(0) <= ROUNDING
 
 
-def _psis(posterior: xr.Dataset, table: Floats, dim: str) -> Any:
+def _psis(posterior: xr.Dataset, table: Floats, dim: str) -> az.ELPDData:
     """ArviZ's LOO of (chain, draw, column), which itself fails on weights without a tail.
 
     Such weights need no smoothing. ArviZ gets harmless stand-ins, and their results are replaced.
@@ -52,16 +52,15 @@ def _psis(posterior: xr.Dataset, table: Floats, dim: str) -> Any:
     return result
 
 
-class Pointwise(BackendArray):
+class Pointwise:
     """(chain, draw, observation), stored once for each distinct kind of row."""
 
     def __init__(self, draws: Draws, observations: Observations) -> None:
         self._draws, self._observations = draws, observations
         self._column = observations.panel.in_given_order(observations.choices.column)
         self.shape = (*draws.shape, self._column.size)
-        self.dtype = np.dtype("float64")
 
-    def _tabulate(self, logs: Any, width: int) -> Floats:
+    def _tabulate(self, logs: TensorVariable, width: int) -> Floats:
         shape = (*self._draws.shape, width)
         if np.prod(shape) <= MAX_NUMBERS:
             table = np.empty(shape)
@@ -79,17 +78,13 @@ class Pointwise(BackendArray):
         logs = self._observations.choices.by_row(self._draws.spec.population)
         return self._tabulate(logs, self._column.max() + 1)
 
-    def __getitem__(self, key: Any) -> Floats:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> Floats:
+    def read(self, key: Key) -> Floats:
         return np.take(self._table[key[:2]], self._column[key[2]], axis=-1)
 
-    def __deepcopy__(self, memo: Any) -> Pointwise:
+    def __deepcopy__(self, memo: object) -> Pointwise:
         return self
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[Pointwise], tuple[Floats, Ints]]:
         return _Stored, (self._table, self._column)
 
     def groups(self) -> dict[str, xr.Dataset]:
@@ -98,13 +93,13 @@ class Pointwise(BackendArray):
         coords = {dim: np.arange(n) for dim, n in zip(dims, self._draws.shape, strict=False)}
         rows = {"observation": np.sort(panel.rows)}
         actions = panel.in_given_order(self._observations.action)
-        lazy = xr.Variable(dims, indexing.LazilyIndexedArray(self))
+        lazy = lazy_variable(dims, self)
         return {
             "log_likelihood": xr.Dataset({NAME: lazy}, {**coords, **rows}),
             "observed_data": xr.Dataset({NAME: (dims[2], actions)}, rows),
         }
 
-    def loo(self, by: str) -> Any:
+    def loo(self, by: str) -> az.ELPDData:
         if by not in ("observation", "unit"):
             raise ModelError(unknown("value of by", by, ("observation", "unit")))
         if by == "unit":
@@ -123,6 +118,6 @@ class Pointwise(BackendArray):
 class _Stored(Pointwise):
     """What `Pointwise` is pickled as: its numbers, without the graphs that made them."""
 
-    def __init__(self, table: Floats, column: Any) -> None:
-        self.__dict__.update(_table=table, _column=column, dtype=table.dtype)
+    def __init__(self, table: Floats, column: Ints) -> None:
+        self.__dict__.update(_table=table, _column=column)
         self.shape = (*table.shape[:2], column.size)

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from bayesddc._compile.graphs import as_floats, constant_value, held, known_shape
+from bayesddc._compile.graphs import Operand, as_floats, constant_value, held, known_shape
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Ints
 from bayesddc._solver.matrices import SparseMatrix, as_sparse, invalid_row
@@ -69,12 +69,12 @@ class BellmanResult:
 def bellman(
     payoff: Any,
     transition: Any,
-    beta: Any,
+    beta: Operand,
     *,
     terminal: Any = None,
     available: ArrayLike | None = None,
     states: ArrayLike | None = None,
-    start: Any = None,
+    start: Operand | None = None,
     tolerance: float | None = None,
     method: str = "auto",
 ) -> BellmanResult:
@@ -153,7 +153,7 @@ def bellman(
     )
 
 
-def check_beta(beta: Any) -> None:
+def check_beta(beta: Operand) -> None:
     if beta is not None and not 0 <= beta < 1:
         raise ModelError(f"beta, the discount factor, must be in [0, 1), but it is {float(beta)}.")
 

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from bayesddc._compile.graphs import as_floats
+from bayesddc._compile.graphs import Operand, Variables, as_floats
 from bayesddc._kernels import mass
-from bayesddc._kernels.calls import Bind
+from bayesddc._kernels.calls import Bind, Call
 from bayesddc._solver.ops import KernelOp, floats
 from bayesddc._support.errors import ModelError
 
@@ -25,14 +22,18 @@ class MoveMass(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), floats(2, 3, 3, 3) if self.backward else floats(3))
 
-    def call(self, bind: Bind) -> Callable[..., Any]:
+    def call(self, bind: Bind) -> Call:
         return mass.call(self.backward, bind)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Variables, outputs: Variables, cotangents: Variables
+    ) -> list[TensorVariable]:
         return MoveMass(True)(outputs[0], inputs[1], inputs[2], cotangents[0])
 
 
-def move_mass(start: Any, leave: Any, arrive: Any, inflow: Any = 0.0) -> TensorVariable:
+def move_mass(
+    start: Operand, leave: Operand, arrive: Operand, inflow: Operand = 0.0
+) -> TensorVariable:
     """Move a population through time, where those who leave any state all choose alike.
 
     Parameters

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
+from bayesddc._compile import kernel_calls
 from bayesddc._compile.caches import allow_read_only_install
 from bayesddc._compile.compat import PullbackOp
-from bayesddc._compile.graphs import interpret
+from bayesddc._compile.graphs import Operand, Variables, interpret
 from bayesddc._kernels import calls
-from bayesddc._kernels.jit import SOURCE_HASH
 
 allow_read_only_install()
 
@@ -38,18 +39,20 @@ class Solved(NamedTuple):
 
 
 class KernelOp(PullbackOp):
-    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+    def call(self, bind: calls.Bind) -> calls.Call:
         raise NotImplementedError
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[ArrayLike], storage: Sequence[list[object]]
+    ) -> None:
         results = self.call(calls.from_python)(*map(np.asarray, inputs))
-        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+        for cell, result in zip(
+            storage, results if isinstance(results, tuple) else [results], strict=True
+        ):
             cell[0] = result
 
 
-@register_funcify_default_op_cache_key(KernelOp)
-def _funcify(op: KernelOp, **kwargs: Any) -> tuple[Any, int]:
-    return numba_njit(op.call(calls.from_numba), fastmath=False), int(SOURCE_HASH, 16)
+kernel_calls.register(KernelOp)
 
 
 def floats(*ndims: int) -> list[TensorVariable]:
@@ -64,16 +67,18 @@ class IterativeOp(KernelOp):
         raise NotImplementedError
 
 
-def iterative_nodes(outputs: Sequence[Any]) -> list[Apply]:
+def iterative_nodes(outputs: Sequence[TensorVariable]) -> list[Apply]:
     return [node for node in toposort(outputs) if isinstance(node.op, IterativeOp)]
 
 
-def interpret_warm(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
+def interpret_warm(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Callable[..., list[Any]]:
     """`interpret`, where each solve starts from its solution in the call before."""
     nodes = iterative_nodes(outputs)
     function = interpret(inputs, [*outputs, *(node.op.guess(node) for node in nodes)])
 
-    def call(*values: Any) -> list[Any]:
+    def call(*values: object) -> list[Any]:
         results = function(*values)
         for node, guess in zip(nodes, results[len(outputs) :], strict=True):
             node.inputs[-1].set_value(guess)
@@ -90,10 +95,10 @@ class DensePlan(KernelOp):
     def make_node(self, kinds: TensorVariable) -> Apply:
         return Apply(self, [kinds.astype("uint32")], [pt.vector(dtype="uint32")])
 
-    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+    def call(self, bind: calls.Bind) -> calls.Call:
         return calls.dense_plan_call(bind)
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False  # Numba cannot cache a function that holds a large constant
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -108,7 +113,7 @@ class Extrapolate(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), floats(1))
 
-    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+    def call(self, bind: calls.Bind) -> calls.Call:
         return calls.extrapolate_call(bind)
 
 
@@ -124,12 +129,12 @@ class Solve(IterativeOp):
     def __init__(self, method: str) -> None:
         self.method = method
 
-    def make_node(self, plan: Any, states: Any, *numbers: Any) -> Apply:
+    def make_node(self, plan: Operand, states: Operand, *numbers: Operand) -> Apply:
         indices = [pt.as_tensor(index).astype("uint32") for index in (plan, states)]
         inputs = [pt.as_tensor(number).astype("float64") for number in numbers]
         return Apply(self, indices + inputs, [*floats(2, 2, 0, 2, 3), pt.scalar(dtype="int64")])
 
-    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+    def call(self, bind: calls.Bind) -> calls.Call:
         return calls.solve_call(self.method, bind)
 
     def guess(self, node: Apply) -> TensorVariable:
@@ -140,7 +145,9 @@ class Solve(IterativeOp):
         connected, apart = [True] * 4 + [False] * 2, [False] * 6
         return [apart, apart, *[connected] * 4, apart]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Variables, outputs: Variables, cotangents: Variables
+    ) -> list[TensorVariable]:
         solved = Solved(*outputs)
         given = [
             pt.constant(np.zeros((0,) * output.ndim))
@@ -166,5 +173,5 @@ class Gradient(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [variable.type() for variable in inputs[2:6]])
 
-    def call(self, bind: calls.Bind) -> Callable[..., Any]:
+    def call(self, bind: calls.Bind) -> calls.Call:
         return calls.gradient_call(self.method, bind)

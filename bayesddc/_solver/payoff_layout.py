@@ -14,7 +14,7 @@ from pytensor.scalar import Add, Neg, Sub
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from bayesddc._compile.graphs import as_floats, joined
+from bayesddc._compile.graphs import Operand, as_floats, joined
 from bayesddc._kernels import layout as at
 from bayesddc._kernels.jit import Ints
 from bayesddc._support.errors import ModelError
@@ -41,7 +41,7 @@ class PayoffLayout:
     terms: list[list[Term]]  # by action
 
 
-def conform(payoff: Any, action: object, shape: tuple[int, ...]) -> TensorVariable:
+def conform(payoff: Operand, action: object, shape: tuple[int, ...]) -> TensorVariable:
     """One action's payoff, with an axis for each state variable."""
     payoff = as_floats(payoff)
     given = payoff.type.shape
