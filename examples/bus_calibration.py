@@ -7,7 +7,6 @@ Results and figures go to the current folder. A second run carries on where the 
 
 import sys
 import time
-from typing import Any
 
 import bayesddc as ddc
 from bayesddc_models import BusEngine
@@ -23,8 +22,8 @@ PRIORS = {
 class Broken(BusEngine):
     """Its likelihood overstates the cost of keeping an engine by a fifth."""
 
-    def payoffs(self, p: Any, s: Any) -> dict[str, Any]:
-        payoffs = super().payoffs(p, s)
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> ddc.Values:
+        payoffs: ddc.Values = super().payoffs(p, s)
         return {**payoffs, "keep": 1.2 * payoffs["keep"]}
 
 

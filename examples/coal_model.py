@@ -7,8 +7,6 @@ Information Administration's form 860. A generator may be listed again after it 
 add --mend rows-after-exit.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -18,13 +16,13 @@ SIZES = ("under 100 MW", "100 to 400 MW", "over 400 MW")
 
 
 class Coal(ddc.Model):
-    beta: Any = 0.9
+    beta: float | ddc.Prior = 0.9
     unit_name, period_name = "generator", "year"
 
-    def states(self) -> dict[str, Any]:
+    def states(self) -> ddc.Values:
         return {"was_idle": [0, 1], "size": [0, 1, 2], "age": np.arange(91)}
 
-    def actions(self, s: Any) -> dict[str, ddc.Action]:
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         return {
             "operate": ddc.Action(sets={"was_idle": 0}),
             "idle": ddc.Action(sets={"was_idle": 1}),
@@ -41,7 +39,7 @@ class Coal(ddc.Model):
             "upkeep": ddc.Parameter(wide, description="yearly cost of idling"),
         }
 
-    def payoffs(self, p: Any, s: Any) -> dict[str, Any]:
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> dict[str, ddc.Expression]:
         margin = p["margin"][s["size"]] - p["wear"] * s["age"] / 10
         return {
             "operate": margin - p["restart"] * s["was_idle"],
@@ -49,13 +47,13 @@ class Coal(ddc.Model):
             "retire": 0,
         }
 
-    def transitions(self, p: Any) -> dict[str, Any]:
+    def transitions(self, p: ddc.Params) -> dict[str, ddc.Law]:
         return {"age": ddc.Ageing()}
 
     def layout(self, data: pd.DataFrame) -> dict[str, str]:
         return {"action": "choice"} if "choice" in data else {}
 
-    def observe(self, panel: ddc.Panel) -> dict[str, Any]:
+    def observe(self, panel: ddc.Panel) -> ddc.Values:
         """Ratings and ages are sometimes revised, so both count from a generator's first row."""
         first = np.flatnonzero(panel.is_first)[panel.unit]
         return {

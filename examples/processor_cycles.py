@@ -9,7 +9,6 @@ the current folder so that a second run reuses it.
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,11 +20,13 @@ from bayesddc_models.gordon2009 import elasticities, replacement_cycle
 HOUSEHOLDS = 10_000  # as in the paper's section 4.4
 
 
-def fitted(name: str, model: Processor, data: pd.DataFrame) -> Any:
+def fitted(name: str, model: Processor, data: pd.DataFrame) -> ddc.MarketFit:
     path = Path(f"processor {name}.nc".replace(" ", "_"))
     if not path.exists():
         model.fit(data, random_seed=1).save(path)
-    return ddc.load(path)
+    fit = ddc.load(path)
+    assert isinstance(fit, ddc.MarketFit)
+    return fit
 
 
 def behaviour(fit: ddc.MarketFit) -> pd.DataFrame:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import bayesddc as ddc
+
+from .._arrays import Ints
 
 KINDS = ("keep", "upgrade", "replace")
 UPGRADES = (1, 2)
@@ -18,7 +18,7 @@ def labels(sizes: Sequence[int]) -> list[str]:
     return ["keep", *(f"upgrade_{h}" for h in UPGRADES), *(f"replace_{size}" for size in sizes)]
 
 
-def actions(panel: ddc.Panel, sizes: Sequence[int]) -> NDArray[np.int64]:
+def actions(panel: ddc.Panel, sizes: Sequence[int]) -> Ints:
     """Positions among `labels`. A plain "upgrade" or "replace" takes its size from the next row."""
     exact, capacity = labels(sizes), panel.integers("capacity")
     if set(map(str, panel.codes("action")[1])) <= {"0", "1", "2"}:
@@ -63,7 +63,7 @@ def actions(panel: ddc.Panel, sizes: Sequence[int]) -> NDArray[np.int64]:
     return fitting.argmax(1)
 
 
-def _older(panel: ddc.Panel) -> dict[str, Any]:
+def _older(panel: ddc.Panel) -> dict[str, Ints]:
     return {"age": panel.integers("age") + 1}
 
 

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
 from .. import _periods
 from .._settings import plain
 from . import _choices, _results
-
-Values = Mapping[str, Any]
 
 FORMS = {"linear": 1, "sqrt": 1, "quadratic": 2, "cubic": 3, "minimum": 2}  # coefficients a term
 POWERS = ("linear", "quadratic", "cubic")
@@ -66,16 +65,16 @@ class Mainframe(ddc.Model):
         If given, the likelihood uses the paper's parametric approximation in place of the grid.
     """
 
-    beta: Any = 0.999
+    beta: float | ddc.Prior = 0.999
     form: str = "linear"
     max_capacity: int = 20
-    sizes: Any = (2, 4, 6, 8, 10, 12, 14, 16)
+    sizes: Sequence[int] = (2, 4, 6, 8, 10, 12, 14, 16)
     n_ages: int = 60
     n_demand: int = 4
     n_cost: int = 4
-    demand_range: Any = None
-    max_cost: Any = None
-    demand_unit: Any = None
+    demand_range: Sequence[float] | None = None
+    max_cost: float | None = None
+    demand_unit: float | None = None
 
     unit_name: ClassVar[str] = "system"
     period_name: ClassVar[str] = "month"
@@ -99,7 +98,7 @@ class Mainframe(ddc.Model):
             if value is not None and not (isinstance(value, Real) and float(value) > 0):
                 raise ddc.ModelError(f"{name} must be a positive number, not {value!r}.")
 
-    def states(self) -> Values:
+    def states(self) -> ddc.Values:
         return {
             "capacity": np.arange(1, self.max_capacity + 1),
             "age": np.arange(self.n_ages),
@@ -115,7 +114,7 @@ class Mainframe(ddc.Model):
     def _sizes(self) -> tuple[int, ...]:
         return plain(self.sizes)
 
-    def actions(self, s: Values) -> dict[str, ddc.Action]:
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         larger = [s["capacity"] + h for h in _choices.UPGRADES]
         actions = [
             ddc.Action(),
@@ -177,8 +176,8 @@ class Mainframe(ddc.Model):
             ),
         }
 
-    def payoffs(self, p: Values, s: Values) -> Values:
-        def term(name: str, x: Any) -> Any:
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> Mapping[str, ddc.Expression]:
+        def term(name: str, x: TensorVariable | float) -> TensorVariable:
             if FORMS[self.form] > 1:
                 coefficients = [p[name][j] for j in range(FORMS[self.form])]
                 inner = (
@@ -191,7 +190,7 @@ class Mainframe(ddc.Model):
                 return p[name] * x
             return p[name] * pt.sqrt(pt.maximum(x, 1e-300))
 
-        def earned(name: str, capacity: Any) -> Any:
+        def earned(name: str, capacity: TensorVariable | float) -> TensorVariable:
             served = pt.minimum(capacity, d) if self.form == "minimum" else capacity * d
             return p["gamma"] * term("revenue" if self.form == "minimum" else name, served)
 
@@ -218,7 +217,7 @@ class Mainframe(ddc.Model):
             payoffs.append(earned("new_revenue", size) - paid + scrap)
         return dict(zip(_choices.labels(self._sizes), payoffs, strict=True))
 
-    def transitions(self, p: Values) -> Values:
+    def transitions(self, p: ddc.Params) -> Mapping[str, ddc.Law]:
         intercept = p["demand_drift"] + (1 - p["rho"]) * np.log(self._demand_ends).mean()
         return {
             "age": ddc.Ageing(),
@@ -226,7 +225,7 @@ class Mainframe(ddc.Model):
             "cost": ddc.Decay(p["b"], p["mu"], p["nu"], shared=True),
         }
 
-    def new_unit(self) -> Values:
+    def new_unit(self) -> ddc.Values:
         demand = 1.2 * self._demand_ends[0]
         return {
             "capacity": np.array(self.sizes),
@@ -238,13 +237,13 @@ class Mainframe(ddc.Model):
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
         """`Model.read`. A column of years or quarters cannot stand for the months."""
         data = super().read(*sources, **options)
-        _periods.require_short_mapping(self, data, options.get("columns"))
+        _periods.require_short_mapping(_periods.Calendar.of(self), data, options.get("columns"))
         return data
 
     def check_periods_as_given(self, data: pd.DataFrame) -> None:
-        _periods.require_short_periods(self, data)
+        _periods.require_short_periods(_periods.Calendar.of(self), data)
 
-    def settings_from_data(self, panel: ddc.Panel) -> Values:
+    def settings_from_data(self, panel: ddc.Panel) -> ddc.Values:
         found = {name: panel.numbers(name) for name in ("capacity", "demand", "cost")}
         for name, values in found.items():
             panel.require(values > 0, f"{name} must be positive.")
@@ -264,7 +263,7 @@ class Mainframe(ddc.Model):
             "demand_unit": self.demand_unit or short(demand.mean() / capacity.mean()),
         }
 
-    def observe(self, panel: ddc.Panel) -> Values:
+    def observe(self, panel: ddc.Panel) -> ddc.Values:
         observed = dict(super().observe(panel))
         observed["age"] = np.minimum(observed["age"], self.n_ages - 1)
         if "action" in panel:
@@ -274,11 +273,11 @@ class Mainframe(ddc.Model):
     def mends(self) -> Mapping[str, ddc.Mend]:
         return {"late-action": super().mends()["late-action"], "age-from-zero": _choices.AGE_MEND}
 
-    def sampler_defaults(self) -> Values:
+    def sampler_defaults(self) -> ddc.Values:
         return {"draws": 600, "tune": 200}
 
-    def results(self, fit: ddc.Fit, draws: int) -> Values:
-        options: dict[str, Any] = {
+    def results(self, fit: ddc.Fit, draws: int) -> ddc.Values:
+        options: ddc.Values = {
             "actions": ["upgrade", "replace"],
             "horizon": 36,
             "draws": max(draws // 4, 10),

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import bayesddc as ddc
 
+from .._arrays import Bools
 from ._choices import KINDS
 
 
@@ -48,7 +47,7 @@ def capacity_path(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
     return ddc.Bands.of("capacity", curves, coords, observed.to_frame())
 
 
-def _seen(rows: pd.DataFrame, followed: xr.DataArray) -> Any:
+def _seen(rows: pd.DataFrame, followed: xr.DataArray) -> Bools:
     """Whether each of the periods that were followed has rows."""
     panel = ddc.Panel(rows, periods_per_year=12)
     return np.isin(followed["period"], panel.period_axis(panel.period))
@@ -58,7 +57,7 @@ def expenditure(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
     """The running total of capacity bought times its cost, on upgrades and on replacements."""
     rows = fit.observations
 
-    def bought(actions: Any) -> pd.DataFrame:
+    def bought(actions: pd.Series | xr.DataArray) -> pd.DataFrame:
         parts = pd.Series(np.asarray(actions)).str.partition("_")
         size = pd.to_numeric(parts[2]).fillna(0)
         return pd.DataFrame({kind: size * (parts[0] == kind) for kind in KINDS[1:]})

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import bayesddc as ddc
 
+from .._arrays import Floats, Ints
 
-def plant_years(panel: ddc.Panel) -> NDArray[np.int64]:
+
+def plant_years(panel: ddc.Panel) -> Ints:
     """Each row's plant and year, numbered from 0."""
     pairs = np.column_stack([panel.codes("plant")[0], panel.period])
     return np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
 
 
-def of_plant(panel: ddc.Panel, column: str, missing: bool = False) -> NDArray[np.float64]:
+def of_plant(panel: ddc.Panel, column: str, missing: bool = False) -> Floats:
     """A plant's figure for each of `plant_years`. It may stand on any or all of the kilns' rows."""
     group = plant_years(panel)
     totals = panel.per(column, group, group.max() + 1)
@@ -26,7 +25,7 @@ def of_plant(panel: ddc.Panel, column: str, missing: bool = False) -> NDArray[np
     return totals
 
 
-def _shared_out(total: float, age: Any, capacity: Any) -> NDArray[np.float64]:
+def _shared_out(total: float, age: Floats, capacity: Floats) -> Floats:
     if total >= capacity.sum():
         return capacity * total / capacity.sum()
     output = np.zeros(age.size)

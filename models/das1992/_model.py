@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +13,10 @@ from scipy.cluster.hierarchy import fcluster, ward
 import bayesddc as ddc
 
 from .. import _periods
+from .._arrays import Floats
 from .._settings import plain
 from . import _results
 from ._allocation import allocate_output, of_plant, plant_years
-
-Values = Mapping[str, Any]
 
 HUNDRED_MILLION = 1e8  # Table V fits tons and dollars counted in these
 PRICES = {
@@ -45,7 +44,7 @@ FIXED_COSTS_IN_FORMAT_1 = {
 }
 
 
-def _grid(prices: Any, n: int) -> tuple[float, ...]:
+def _grid(prices: Floats, n: int) -> tuple[float, ...]:
     """The means of up to n clusters of the prices, by Ward's method."""
     distinct = np.unique(prices)
     if distinct.size > n:
@@ -73,12 +72,12 @@ class CementKiln(ddc.Model):
         Which of "fuel_use" and "electricity_use" enter the likelihood. By default, those given.
     """
 
-    beta: Any = 0.9
+    beta: float | ddc.Prior = 0.9
     max_age: int = 80
-    capacities: Any = None
-    price_points: Any = (4, 4, 3, 3)
-    grids: Any = None
-    plant_inputs: Any = None
+    capacities: Sequence[float] | None = None
+    price_points: Sequence[int] = (4, 4, 3, 3)
+    grids: Sequence[Sequence[float]] | None = None
+    plant_inputs: Sequence[str] | None = None
 
     unit_name: ClassVar[str] = "kiln"
     period_name: ClassVar[str] = "year"
@@ -95,12 +94,12 @@ class CementKiln(ddc.Model):
         if not set(plain(self.plant_inputs) or ()) <= set(USES):
             raise ddc.ModelError(f"plant_inputs must be a list with any of {', '.join(USES)}.")
 
-    def states(self) -> Values:
+    def states(self) -> ddc.Values:
         prices = dict(zip(PRICES, plain(self.grids) or PRICES.values(), strict=True))
         capacities = np.ravel(plain(self.capacities) or 186_000) * 1.0
         return {"capacity": capacities, "age": np.arange(self.max_age + 1), **prices}
 
-    def actions(self, s: Values) -> dict[str, ddc.Action]:
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         held = ddc.Action(terminal=s["age"] == self.max_age)
         return {"operate": held, "idle": held, "retire": ddc.Action(terminal=True)}
 
@@ -122,7 +121,7 @@ class CementKiln(ddc.Model):
         return parameters
 
     def parameters(self) -> dict[str, ddc.Parameter]:
-        def positive(prior: Any, meaning: str) -> ddc.Parameter:
+        def positive(prior: ddc.Prior | float, meaning: str) -> ddc.Parameter:
             return ddc.Parameter(prior, "positive", {}, meaning)
 
         s = self.states()
@@ -147,7 +146,7 @@ class CementKiln(ddc.Model):
             },
         }
 
-    def priors_in_format_1(self) -> Values:
+    def priors_in_format_1(self) -> ddc.Values:
         stated = {name: parameter.prior for name, parameter in self.parameters().items()}
         return {
             name: old
@@ -155,7 +154,7 @@ class CementKiln(ddc.Model):
             if FIXED_COSTS[name] == stated.get(name)
         }
 
-    def payoffs(self, p: Values, s: Values) -> Values:
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> Mapping[str, ddc.Expression]:
         tons = s["capacity"] / HUNDRED_MILLION
         scale, fixed = p["c"] * tons, p["ch"] * tons + p["cd"] * s["age"]
         fuel = p["AVFI0"] * p["fuel_factor"] * (1 + p["delta"]) ** s["age"]
@@ -166,7 +165,7 @@ class CementKiln(ddc.Model):
         )
         return {"operate": margin - fixed, "idle": -fixed, "retire": p["cSV"]}
 
-    def transitions(self, p: Values) -> Mapping[Any, Any]:
+    def transitions(self, p: ddc.Params) -> Mapping[str | tuple[str, ...], ddc.Law]:
         def chain(name: str) -> ddc.Chain:
             return ddc.Chain(p[f"{name}_chain"], shared=True, binned=True)
 
@@ -177,18 +176,18 @@ class CementKiln(ddc.Model):
             ("cement_price", "wage"): chain("cement"),
         }
 
-    def derived(self, p: Values) -> Values:
+    def derived(self, p: ddc.Params) -> ddc.Values:
         dollars = HUNDRED_MILLION / p["c"]
         return {"h": p["ch"] / p["c"], "d": p["cd"] * dollars, "SV": p["cSV"] * dollars}
 
-    def new_unit(self) -> Values:
+    def new_unit(self) -> ddc.Values:
         s = self.states()
         return {"capacity": s["capacity"], **{name: s[name][len(s[name]) // 2] for name in PRICES}}
 
     def check_periods_as_given(self, data: pd.DataFrame) -> None:
-        _periods.require_years(self, data)
+        _periods.require_years(_periods.Calendar.of(self), data)
 
-    def settings_from_data(self, panel: ddc.Panel) -> Values:
+    def settings_from_data(self, panel: ddc.Panel) -> ddc.Values:
         capacity, age = panel.numbers("capacity"), panel.integers("age")
         panel.require(capacity >= 100, "capacity is below 100. Give it in tons a year.")
         panel.require(
@@ -214,9 +213,9 @@ class CementKiln(ddc.Model):
             "plant_inputs": uses if self.plant_inputs is None else self.plant_inputs,
         }
 
-    def likelihood(self, p: Values, panel: ddc.Panel) -> None:
+    def likelihood(self, p: ddc.Params, panel: ddc.Panel) -> None:
         """A plant's input a ton is lognormal about the output-weighted mean of its kilns'."""
-        import pymc as pm
+        import pymc as pm  # noqa: PLC0415 (checking data does without it)
 
         for use in plain(self.plant_inputs) or ():
             if "output" in panel:
@@ -237,7 +236,7 @@ class CementKiln(ddc.Model):
             observed = pm.Data(f"{use}_data", np.log(used[seen] / tons[seen]))
             pm.Normal(use, pt.log(mean), p[f"{use}_noise"], observed=observed)
 
-    def sampler_defaults(self) -> Values:
+    def sampler_defaults(self) -> ddc.Values:
         return {"tune": 300, "target_accept": 0.95}
 
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
@@ -248,7 +247,7 @@ class CementKiln(ddc.Model):
             data.attrs["notes"] = [*data.attrs.get("notes", ()), note]
         return data
 
-    def results(self, fit: ddc.Fit, draws: int) -> Values:
+    def results(self, fit: ddc.Fit, draws: int) -> ddc.Values:
         curves = _results.sensitivity(fit, draws=draws // 2)
         return {
             "Choices by year": _results.fitted_shares(fit, "year", draws=draws),

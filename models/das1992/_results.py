@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import bayesddc as ddc
+
+from .._arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,8 +46,8 @@ def fitted_shares(fit: ddc.Fit, by: str = "year", *, draws: int = 200) -> ddc.Ba
 class ChiSquare:
     """The paper's measure of fit under each draw: of the data, and of choices drawn again."""
 
-    observed: NDArray[np.float64]
-    replicated: NDArray[np.float64]
+    observed: Floats
+    replicated: Floats
 
     @property
     def p_value(self) -> float:
@@ -58,7 +59,7 @@ class ChiSquare:
         return table.assign(p_value=[self.p_value, np.nan])
 
     def plot(self) -> Figure:
-        import matplotlib.pyplot as plt
+        import matplotlib.pyplot as plt  # noqa: PLC0415 (checking data does without it)
 
         figure, ax = plt.subplots(figsize=(4.5, 3.2), layout="constrained")
         ax.plot(self.observed, self.replicated, ".", alpha=0.6)
@@ -122,7 +123,7 @@ def fuel_shock(
     steady = pd.concat([fleet.assign(period=t + 1) for t in range(horizon)])
     shocked = steady.assign(fuel_price=steady["fuel_price"] * factor ** (steady["period"] <= years))
 
-    def shares(solution: ddc.Solution, paths: pd.DataFrame) -> Any:
+    def shares(solution: ddc.Solution, paths: pd.DataFrame) -> Floats:
         return solution.follow(paths).sum(["capacity", "age"]).to_numpy() / len(fleet)
 
     permanent = fit.solutions({"fuel_factor": lambda old: old * factor}, draws=draws)

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
-from ._expectations import stencil, taste_matrix, taste_path
+from .._arrays import Floats, Ints
+from ._expectations import Expectations, stencil, taste_matrix, taste_path
 from ._households import Households
-from ._products import OLD_QUALITIES, Floats, Owned, Products
+from ._products import OLD_QUALITIES, Owned, Products
+from ._series import Series
+from ._settings import Consumers
 
-if TYPE_CHECKING:
-    from ._model import Processor
-
-Values = Mapping[str, Any]
 data = ddc.as_data
 
 
@@ -27,18 +27,24 @@ class Market:
     products: Products
     owned: Owned
     size: Floats
-    series: Mapping[str, Any]
+    series: Mapping[str, Series | Households]
     residuals: Floats | None
 
 
-def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[Any, Any]:
+def _choices(
+    consumers: Consumers,
+    expected: Expectations,
+    p: ddc.Params,
+    market: Market,
+    value: TensorVariable,
+) -> tuple[TensorVariable, TensorVariable]:
     """By month and segment: log odds of buying given what is owned, and products' log shares."""
-    expected, products, owned = model._expected, market.products, market.owned
+    products, owned = market.products, market.owned
     index, x = expected.paths(products)
     n_segments, n_owners, n_lags, *_, n_points = value.type.shape
     future = value.reshape((-1, n_points)) @ expected.grid.weights(expected.law(p), data(x)).T
     taste = (p["quality"] * p["innovation"])[None, :, None]
-    if model.taste_shock:
+    if consumers.taste_shock:
         path, weights = taste_path(p)
         future = (future.reshape((-1, 3, index.size)) * (weights @ taste_matrix(p)).T).sum(1)
         taste = taste * path[:, None, None]
@@ -48,7 +54,7 @@ def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[A
     holding = p["beta"] * future.reshape((-1, n_segments, n_owners, n_lags)) + brand[:, :, None]
     holding = holding - taste[..., None] * data(expected.lags)
 
-    def at(firm: Any, quality: Floats) -> Any:
+    def at(firm: Ints, quality: Floats) -> TensorVariable:
         near, weights = stencil(
             expected.lags, np.maximum(index[:, None] - quality, expected.lags[0] - 1)
         )
@@ -61,31 +67,33 @@ def _choices(model: Processor, p: Values, market: Market, value: Any) -> tuple[A
         )
         return pt.add(*terms).reshape((-1, n_segments, data(firm.size)))
 
-    prices = data(products.price / model.price_unit) * p["price_factor"]
+    prices = data(products.price / consumers.price_unit) * p["price_factor"]
     buying = at(products.firm, products.quality) - p["price"][:, None] * prices[:, None]
     if market.residuals is not None:
         buying += p["control"] * data(market.residuals)[:, None]
     best = ddc.log_sum_exp(buying, 2)[..., None]
     odds = best - at(owned.firm, owned.quality)
-    if model.adoption_only:
+    if consumers.adoption_only:
         odds = pt.where(data(owned.firm == n_owners - 1), odds, -700.0)
     return odds, buying - best
 
 
-def _first_month(model: Processor, p: Values, owned: Owned) -> Any:
+def _first_month(consumers: Consumers, p: ddc.Params, owned: Owned) -> TensorVariable:
     """(segment, owned). Owners' lags have a gamma shape, whose mean is about `initial_lag`."""
     lags = owned.quality[0] - owned.quality[1 : 1 + OLD_QUALITIES]
     spread = data(lags) * pt.exp(-2 * data(lags - lags[0]) / p["initial_lag"][:, None])
     spread = p["initial_owners"][:, None] * spread / spread.sum(1, keepdims=True)
-    owners = (spread[:, None] * p["initial_firms"][:, None]).reshape((model.n_segments, -1))
+    owners = (spread[:, None] * p["initial_firms"][:, None]).reshape((consumers.n_segments, -1))
     shares = pt.concatenate([1 - p["initial_owners"][:, None], owners], axis=1)
     return p["segment_share"][:, None] * shares @ data(np.eye(owned.becomes.min(), owned.firm.size))
 
 
-def _histories(homes: Households, odds: Any, log_shares: Any, mass: Any) -> Any:
+def _histories(
+    homes: Households, odds: TensorVariable, log_shares: TensorVariable, mass: TensorVariable
+) -> TensorVariable:
     """Each household's log-likelihood, with its segment summed out."""
 
-    def pick(array: Any, month: Any, item: Any) -> Any:
+    def pick(array: TensorVariable, month: Ints, item: Ints) -> TensorVariable:
         return array.transpose(0, 2, 1).reshape((-1, array.shape[1]))[
             data(month) * array.shape[2] + data(item)
         ]
@@ -100,21 +108,27 @@ def _histories(homes: Households, odds: Any, log_shares: Any, mass: Any) -> Any:
     return ddc.log_sum_exp(joint, 1)
 
 
-def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[str, Any]:
+def outcomes(
+    consumers: Consumers,
+    expected: Expectations,
+    p: ddc.Params,
+    market: Market,
+    value: TensorVariable,
+) -> dict[str, object]:
     products, owned = market.products, market.owned
-    odds, log_shares = _choices(model, p, market, value)
+    odds, log_shares = _choices(consumers, expected, p, market, value)
     buys, shares = pt.sigmoid(odds), pt.exp(log_shares)
-    cell = np.arange(products.axis.size * model.n_segments).reshape(-1, model.n_segments, 1)
+    cell = np.arange(products.axis.size * consumers.n_segments).reshape(-1, consumers.n_segments, 1)
     places = data((cell * owned.firm.size + owned.becomes[:, None]).ravel())
     arrive = pt.zeros_like(buys).ravel()[places].inc(shares.ravel()).reshape(buys.shape)
-    mass = ddc.move_mass(_first_month(model, p, owned), buys, arrive)
+    mass = ddc.move_mass(_first_month(consumers, p, owned), buys, arrive)
     buyers = (mass[:-1] * buys).sum(2)
     adopters = (mass[:-1, :, 0] * buys[:, :, 0]).sum(1) * data(market.size)
     sales = (buyers[:, :, None] * shares).sum(1) * data(market.size)[:, None]
 
-    month, segment = {"period": products.axis}, {"segment": range(model.n_segments)}
+    month, segment = {"period": products.axis}, {"segment": range(consumers.n_segments)}
     product, item = {"product": products.labels}, {"owned": range(owned.firm.size)}
-    found: dict[str, Any] = {
+    found: dict[str, object] = {
         "mass": (mass[:-1], month | segment | item),
         "buy_probability": (buys, month | segment | item),
         "product_share": (shares, month | segment | product),
@@ -122,28 +136,31 @@ def outcomes(model: Processor, p: Values, market: Market, value: Any) -> dict[st
         "owned_quality": (owned.quality, item),
         "owned_firm": (owned.firm, item),
         "becomes": (owned.becomes, month | product),
-        "growth": (model._expected.growth, {}),
-        "periods_per_year": (float(model.periods_per_year or 12), {}),
+        "growth": (expected.growth, {}),
+        "periods_per_year": (consumers.periods_per_year, {}),
     }
     for name, series in market.series.items():
-        if name == "households":
+        if isinstance(series, Households):
             found[name] = ddc.Histories(
                 _histories(series, odds, log_shares, mass), products.axis[series.last_month]
             )
             continue
         at: dict[str, Any] = {"period": products.axis[series.month]}
         if name == "sales":
+            assert series.window is not None
             total = data(series.window) @ sales
             found[name] = ddc.Counts(total, series.observed, at | product, p["sales_noise"])
         elif name == "replacement_share":
+            assert series.window is not None
             window = data(series.window)
             share = 1 - (window @ adopters) / (window @ sales.sum(1))
             found[name] = ddc.Shares(share, series.observed, at, p["replacement_noise"])
         else:
             held = mass[data(series.month + 1)].sum(1)  # surveys come at the end of their months
             owners = 1 - held[:, 0, None]
+            assert series.size is not None
             share, labels = owners, ["owners"]
-            if name == "ownership":
+            if series.members is not None:
                 share = (data(series.members) * held[:, None]).sum(2) / owners
                 labels = [f"bin {k + 1}" for k in range(series.members.shape[1])]
             found[name] = ddc.Survey(

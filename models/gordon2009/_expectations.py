@@ -6,24 +6,20 @@ with no brand, so the index itself adds the same to every action and drops out.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.special import expit
 from scipy.stats import poisson
 
 import bayesddc as ddc
 
+from .._arrays import Floats, Ints
 from .._settings import plain
-from ._products import Floats, Products
-
-if TYPE_CHECKING:
-    from ._model import Processor
-
-Values = Mapping[str, Any]
+from ._products import Products
+from ._settings import Outlook
 
 MAX_JUMP = 12  # rungs in a month, in expectations
 WIDE = 0.2  # the sd of a log price above which the default grid errs by over 1%
@@ -34,7 +30,7 @@ EXPECTATIONS_ONLY = (
 )
 
 
-def stencil(grid: Floats, values: Any) -> tuple[Any, Floats]:
+def stencil(grid: Floats, values: Floats) -> tuple[Ints, Floats]:
     """Three grid points and their weights for each value, on a new last axis.
 
     The interpolation is quadratic, since linear weights would blur the lag a little each month.
@@ -58,22 +54,26 @@ def _lag_grid(low: float, growth: float, n_months: int, size: int) -> Floats:
     return low + np.append(near, near[-1] + 1000 * growth)
 
 
-def _jump_logp(jumps: Any, odds: Any, rate: Any) -> Any:
+def _jump_logp(jumps: TensorVariable, odds: TensorVariable, rate: TensorVariable) -> TensorVariable:
     """Equations 7 and 8: no change, or a Poisson number of rungs given that it is not zero."""
     size = jumps * pt.log(rate) - pt.log(pt.expm1(rate)) - pt.gammaln(jumps + 1)
     return (jumps > 0) * (odds + size) - pt.softplus(odds)
 
 
-def draw_jumps(odds: Any, rate: Any, rng: np.random.Generator, size: Any = None) -> Floats:
+def draw_jumps(
+    odds: Floats, rate: Floats, rng: np.random.Generator, size: tuple[int, ...] | None = None
+) -> Floats:
     size = np.shape(odds) if size is None else size
     return (rng.random(size) < expit(odds)) * poisson.ppf(rng.uniform(np.exp(-rate), 1, size), rate)
 
 
-def _leaders(firm: Any, gaps: Any) -> Any:
+def _leaders(firm: Ints, gaps: Floats) -> Ints:
     return np.array([np.where(firm == f, gaps, np.inf).argmin() for f in range(firm.max() + 1)])
 
 
-def _variables(products: Products, joint: bool, centre: Any, gaps: Any, index: Any) -> Floats:
+def _variables(
+    products: Products, joint: bool, centre: Floats, gaps: Floats, index: Floats
+) -> Floats:
     """The VAR's variables by month, as departures from their usual values."""
     prices = np.log(products.price / centre)
     if not joint:
@@ -82,19 +82,19 @@ def _variables(products: Products, joint: bool, centre: Any, gaps: Any, index: A
     return np.hstack([prices[:, leaders], (products.quality - index[:, None] + gaps)[:, leaders]])
 
 
-def _index(products: Products, joint: bool, growth: float) -> Floats:
+def _index(products: Products, joint: bool, growth: float | Floats) -> Floats:
     mean, trend = products.quality.mean(1), growth * np.arange(products.axis.size)
     return trend + (mean - trend).mean() if joint else mean
 
 
-def settings(model: Processor, products: Products) -> dict[str, Any]:
+def settings(outlook: Outlook, products: Products) -> dict[str, object]:
     """The market's usual values, where the model leaves them to the data."""
 
-    def given(name: str, found: Any) -> Any:
-        stated = getattr(model, name)
+    def given(name: str, found: Floats) -> Floats:
+        stated = getattr(outlook, name)
         return np.round(found, 8) if stated is None else np.array(stated)
 
-    joint, months = model.expectations == "joint", np.arange(products.axis.size)
+    joint, months = outlook.joint, np.arange(products.axis.size)
     growth = given("growth", np.polyfit(months, products.quality.mean(1), 1)[0])
     if not growth > 0:
         raise ddc.DataError("Quality does not grow in this data, so nothing would become obsolete.")
@@ -102,13 +102,13 @@ def settings(model: Processor, products: Products) -> dict[str, Any]:
     centre = given("usual_prices", np.exp(np.log(products.price).mean(0)))
     gaps = given("usual_lags", (index[:, None] - products.quality).mean(0))
     x = _variables(products, joint, centre, gaps, index)
-    if model.grid_covariance is None:
+    if outlook.grid_covariance is None:
         for j in np.flatnonzero(np.ptp(products.price, axis=0) == 0)[:1]:
             raise ddc.DataError(
                 f"The price of {products.labels[j]} never changes, so it has no VAR. Give real "
                 "prices, or merge the product with another."
             )
-    if model.n_prices is None and (spread := np.log(products.price).std(0).max()) > WIDE:
+    if outlook.n_prices is None and (spread := np.log(products.price).std(0).max()) > WIDE:
         products.rows.warn(
             f"Log prices range widely (sd {spread:.2f}), so the default grid may put sales off by "
             "several percent. Set n_prices, to 128 say, and check that more changes little."
@@ -120,23 +120,23 @@ def settings(model: Processor, products: Products) -> dict[str, Any]:
         "lag_spread": given("lag_spread", (index[:, None] - products.quality).std(0)),
         "grid_covariance": given("grid_covariance", x.T @ x / len(x)),
     }
-    stated = {name: x for name in usual if (x := getattr(model, name)) is not None}
+    stated = {name: x for name in usual if (x := getattr(outlook, name)) is not None}
     return {name: plain(x) for name, x in usual.items()} | stated | {"n_months": months.size}
 
 
 class Expectations:
     """`landings` has, by product and lag, the log chance at each grid point of landing there."""
 
-    def __init__(self, model: Processor) -> None:
-        names = plain(model.products) or [("", "")]
+    def __init__(self, outlook: Outlook) -> None:
+        self.names = names = outlook.products or [("", "")]
         self.firms = [*dict.fromkeys(firm for firm, _ in names)]
         self.firm = np.array([self.firms.index(firm) for firm, _ in names])
         self.labels = [" ".join(name) for name in names]
-        self.joint, self.step = model.expectations == "joint", model.quality_step
-        self.growth = model.growth or 0.03
-        self.centre = np.array(model.usual_prices or np.ones(len(names)))
-        self.gaps = np.array(model.usual_lags or np.zeros(len(names)))
-        self.spread = np.array(model.lag_spread or np.zeros(len(names)))
+        self.joint, self.step = outlook.joint, outlook.quality_step
+        self.growth = outlook.growth or 0.03
+        self.centre = np.array(outlook.usual_prices or np.ones(len(names)))
+        self.gaps = np.array(outlook.usual_lags or np.zeros(len(names)))
+        self.spread = np.array(outlook.lag_spread or np.zeros(len(names)))
         if not self.centre.shape == self.gaps.shape == self.spread.shape == self.firm.shape:
             raise ddc.ModelError(
                 "usual_prices, usual_lags and lag_spread need one number for each product."
@@ -148,16 +148,16 @@ class Expectations:
             ]
         n = len(self.variables)
         self.grid = ddc.RandomGrid(
-            np.zeros(n), plain(model.grid_covariance) or 0.01 * np.eye(n), model.n_prices
+            np.zeros(n), plain(outlook.grid_covariance) or 0.01 * np.eye(n), outlook.n_prices
         )
         points, lags = self.grid.points, np.zeros((1, len(names)))
         if self.joint:
             points, lags = points[:, self.firm], -points[:, len(self.firms) + self.firm]
-        self.prices = self.centre * np.exp(points) / model.price_unit  # (points, products)
+        self.prices = self.centre * np.exp(points) / outlook.price_unit  # (points, products)
 
         landing = self.gaps + lags
         self.lags = _lag_grid(
-            landing.min() - 0.15, self.growth, model.n_months or 120, model.n_lags
+            landing.min() - 0.15, self.growth, outlook.n_months or 120, outlook.n_lags
         )
         taken = np.zeros(self.lags.size, bool)
         for gap in np.unique(self.gaps):
@@ -225,13 +225,13 @@ class Expectations:
             ),
         }
 
-    def law(self, p: Values) -> ddc.Autoregression:
+    def law(self, p: ddc.Params | ddc.Values) -> ddc.Autoregression:
         return ddc.Autoregression(
             p["var_intercept"], p["var_slope"], p["var_scale"], p.get("var_spillover")
         )
 
-    def likelihood(self, p: Values, products: Products) -> None:
-        import pymc as pm
+    def likelihood(self, p: ddc.Params, products: Products) -> None:
+        import pymc as pm  # noqa: PLC0415 (checking data does without it)
 
         index, x = self.paths(products)
         self.law(p).observe("prices", x[:-1], x[1:])
@@ -245,7 +245,7 @@ class Expectations:
                 "jumps", odds, p["jump_size"], logp=_jump_logp, random=draw_jumps, observed=jumps
             )
 
-    def _rises(self, p: Values) -> tuple[Floats, Any]:
+    def _rises(self, p: ddc.Params) -> tuple[Floats, TensorVariable | Floats]:
         """The index's possible rises in a month, and their probabilities."""
         if self.joint:
             return np.array([self.growth]), np.ones(1)
@@ -267,7 +267,7 @@ class Expectations:
             real @ np.cos(angles) + imaginary @ np.sin(angles)
         ) / size
 
-    def ageing(self, p: Values) -> tuple[Any, ddc.Chain]:
+    def ageing(self, p: ddc.Params) -> tuple[TensorVariable, ddc.Chain]:
         """The matrix that moves the lag, and the same as a law of motion."""
         rises, chances = self._rises(p)
         n = self.lags.size
@@ -284,12 +284,12 @@ class Expectations:
         return matrix.reshape((n, n)), law
 
 
-def taste_matrix(p: Values) -> Any:
+def taste_matrix(p: ddc.Params) -> TensorVariable:
     rises = pt.minimum(p["taste_growth"], 1) * np.array([[-1, 1, 0], [0, -1, 1], [0, 0, 0]])
     return np.eye(TASTES.size) + rises
 
 
-def taste_path(p: Values) -> tuple[Any, Any]:
+def taste_path(p: ddc.Params) -> tuple[TensorVariable, TensorVariable]:
     """The factor on the taste for quality by month, and its weights on `TASTES`."""
     spread = p["taste_spread"]
     rises = p["taste_growth"] * pt.exp(spread * p["taste_shocks"] - spread**2 / 2)

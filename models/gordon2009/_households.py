@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bayesddc as ddc
 
+from .._arrays import Bools, Ints
 from ._products import Owned, Products, positions
 
 
@@ -17,20 +17,20 @@ from ._products import Owned, Products, positions
 class Households:
     """Spells: from `begin`, a household keeps `owned` until `end`, and then may buy."""
 
-    household: Any
-    owned: Any
-    begin: Any
-    end: Any
-    buys: Any  # a product, or -1 where the history stops
-    is_first: Any
+    household: Ints
+    owned: Ints
+    begin: Ints
+    end: Ints
+    buys: Ints  # a product, or -1 where the history stops
+    is_first: Bools
 
     @property
-    def last_month(self) -> Any:
+    def last_month(self) -> Ints:
         """Of each household's history."""
         return np.maximum.reduceat(self.end - (self.buys < 0), np.flatnonzero(self.is_first))
 
 
-def _owned_at_start(starts: ddc.Table, products: Products, owned: Owned) -> Any:
+def _owned_at_start(starts: ddc.Table, products: Products, owned: Owned) -> Ints:
     """For each household's first row, the nearest of the things that can then be owned."""
     maker, found = starts.positions("owns", [*products.firms, "none"]), np.zeros(len(starts), int)
     if not (owners := maker < len(products.firms)).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
@@ -19,9 +20,9 @@ from .._settings import plain
 from . import _demand, _expectations, _results, _series, _simulated
 from ._demand import Market
 from ._expectations import TASTES, Expectations
+from ._households import Households
 from ._products import Products
-
-Values = Mapping[str, Any]
+from ._settings import Consumers, Outlook
 
 
 class Processor(ddc.MarketModel):
@@ -57,25 +58,25 @@ class Processor(ddc.MarketModel):
         The months to simulate. Data sets it to its own length.
     """
 
-    beta: Any = 0.98
+    beta: float | ddc.Prior = 0.98
     n_segments: int = 2
     adoption_only: bool = False
-    series: Any = None
+    series: Sequence[str] | None = None
     expectations: str = "ladder"
     taste_shock: bool = False
-    instruments: Any = ()
+    instruments: Sequence[str] = ()
     two_step: bool = False
     price_unit: float = 100
     quality_step: float = 0.1
     n_lags: int = 20
     n_prices: int | None = None
-    products: Any = None
-    usual_prices: Any = None
-    usual_lags: Any = None
-    lag_spread: Any = None
-    growth: Any = None
-    grid_covariance: Any = None
-    n_months: Any = None
+    products: Sequence[tuple[str, str]] | None = None
+    usual_prices: Sequence[float] | None = None
+    usual_lags: Sequence[float] | None = None
+    lag_spread: Sequence[float] | None = None
+    growth: float | None = None
+    grid_covariance: Sequence[Sequence[float]] | None = None
+    n_months: int | None = None
 
     unit_name: ClassVar[str] = "household"
     period_name: ClassVar[str] = "month"
@@ -119,11 +120,28 @@ class Processor(ddc.MarketModel):
     def default_transitions(self) -> str:
         return "two-step" if self.two_step else "joint"
 
+    @property
+    def _outlook(self) -> Outlook:
+        return Outlook(
+            joint=self.expectations == "joint",
+            products=plain(self.products),
+            price_unit=self.price_unit,
+            quality_step=self.quality_step,
+            n_lags=self.n_lags,
+            n_prices=self.n_prices,
+            n_months=self.n_months,
+            usual_prices=self.usual_prices,
+            usual_lags=self.usual_lags,
+            lag_spread=self.lag_spread,
+            growth=self.growth,
+            grid_covariance=self.grid_covariance,
+        )
+
     @cached_property
     def _expected(self) -> Expectations:
-        return Expectations(self)
+        return Expectations(self._outlook)
 
-    def states(self) -> Values:
+    def states(self) -> ddc.Values:
         expected = self._expected
         return {
             "segment": np.arange(self.n_segments),
@@ -133,7 +151,7 @@ class Processor(ddc.MarketModel):
             "prices": np.arange(len(expected.prices)),
         }
 
-    def actions(self, s: Values) -> dict[str, ddc.Action]:
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         expected, actions = self._expected, {"keep": ddc.Action()}
         may = s["maker"] == len(expected.firms) if self.adoption_only else True
         for j, lag in expected.landings:
@@ -145,13 +163,13 @@ class Processor(ddc.MarketModel):
         prior, parameter, expected = ddc.Prior, ddc.Parameter, self._expected
         each, firms = {"segment": range(self.n_segments)}, {"firm": expected.firms}
 
-        def shares(coords: Values, meaning: str) -> ddc.Parameter:
+        def shares(coords: ddc.Values, meaning: str) -> ddc.Parameter:
             (labels,) = coords.values()
             return parameter(
                 prior("Dirichlet", a=3) if len(labels) > 1 else [1], "simplex", coords, meaning
             )
 
-        def positive(mu: float, sigma: float, coords: Values, meaning: str) -> ddc.Parameter:
+        def positive(mu: float, sigma: float, coords: ddc.Values, meaning: str) -> ddc.Parameter:
             return parameter(prior("LogNormal", mu=mu, sigma=sigma), "positive", coords, meaning)
 
         found = {
@@ -196,7 +214,7 @@ class Processor(ddc.MarketModel):
             )
         return found | expected.parameters()
 
-    def payoffs(self, p: Values, s: Values) -> Values:
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> Mapping[str, ddc.Expression]:
         expected, segment = self._expected, s["segment"]
         taste = (p["quality"] * p["innovation"])[segment] * (s["taste"] if self.taste_shock else 1)
         brand = pt.concatenate([p["brand"], np.zeros((self.n_segments, 1))], axis=1)
@@ -210,7 +228,7 @@ class Processor(ddc.MarketModel):
             payoffs[f"buy {j} at {lag}"] = flow - price + chance.reshape(along)
         return payoffs
 
-    def transitions(self, p: Values) -> Values:
+    def transitions(self, p: ddc.Params) -> Mapping[str, ddc.Law]:
         expected = self._expected
         taste = {"taste": _expectations.taste_matrix(p)} if self.taste_shock else {}
         return {
@@ -219,7 +237,7 @@ class Processor(ddc.MarketModel):
             "prices": expected.grid.chain(expected.law(p)),
         }
 
-    def derived(self, p: Values) -> Values:
+    def derived(self, p: ddc.Params) -> ddc.Values:
         firms = self._expected.firms
         if len(firms) < 2:
             return {}
@@ -230,13 +248,13 @@ class Processor(ddc.MarketModel):
     def read(self, *sources: Any, **options: Any) -> pd.DataFrame:
         """`Model.read`. A column of years or quarters cannot stand for the months."""
         data = super().read(*sources, **options)
-        _periods.require_short_mapping(self, data, options.get("columns"))
+        _periods.require_short_mapping(_periods.Calendar.of(self), data, options.get("columns"))
         return data
 
     def check_periods_as_given(self, data: pd.DataFrame) -> None:
-        _periods.require_short_periods(self, data)
+        _periods.require_short_periods(_periods.Calendar.of(self), data)
 
-    def settings_from_data(self, table: ddc.Table) -> Values:
+    def settings_from_data(self, table: ddc.Table) -> ddc.Values:
         products = Products(table, plain(self.products), self.quality_step)
         given = [name for name, column in _series.COLUMNS.items() if table.filled(column).any()]
         if self.adoption_only:
@@ -245,13 +263,14 @@ class Processor(ddc.MarketModel):
             raise ddc.DataError(
                 f"The data has prices but none of {', '.join(_series.COLUMNS.values())}."
             )
-        usual = _expectations.settings(self, products)
+        usual = _expectations.settings(self._outlook, products)
         return {"products": products.names, "series": self.series or given, **usual}
 
     def prepare(self, table: ddc.Table) -> Market:
         products = Products(table, plain(self.products), self.quality_step)
         if self.expectations == "ladder":
             products.require_ladder(_expectations.MAX_JUMP / 2)
+        assert self.growth is not None and self.series is not None  # settings_from_data gave them
         owned, size = products.owned(self.growth), np.ones(products.axis.size)
         if {"sales", "replacement_share"} & set(self.series):
             size = _series.market_size(table, products)
@@ -275,7 +294,7 @@ class Processor(ddc.MarketModel):
                 f"quality {quality[0]:.4g} to {quality[-1]:.4g}"
             )
         for name, series in market.series.items():
-            if name == "households":
+            if isinstance(series, Households):
                 lines[name] = (
                     f"{series.is_first.sum():,}, with {(series.buys >= 0).sum():,} purchases"
                 )
@@ -286,11 +305,18 @@ class Processor(ddc.MarketModel):
                 )
         return lines
 
-    def likelihood(self, p: Values, market: Market) -> None:
+    def likelihood(self, p: ddc.Params, market: Market) -> None:
         self._expected.likelihood(p, market.products)
 
-    def outcomes(self, p: Values, market: Market, value: Any) -> Values:
-        return _demand.outcomes(self, p, market, value)
+    def outcomes(self, p: ddc.Params, market: Market, value: TensorVariable) -> ddc.Values:
+        consumers = Consumers(
+            n_segments=self.n_segments,
+            adoption_only=self.adoption_only,
+            taste_shock=self.taste_shock,
+            price_unit=self.price_unit,
+            periods_per_year=float(self.periods_per_year or 12),
+        )
+        return _demand.outcomes(consumers, self._expected, p, market, value)
 
     def tabulate(self, predicted: xr.Dataset) -> Mapping[str, xr.DataArray]:
         mass = predicted["mass"]  # owners are counted at the month's end, as in the surveys
@@ -305,12 +331,12 @@ class Processor(ddc.MarketModel):
             found if self.adoption_only else {**found, "cycle_in_years": _results.cycles(predicted)}
         )
 
-    def sampler_defaults(self) -> Values:
+    def sampler_defaults(self) -> ddc.Values:
         return {"tune": 250, "target_accept": 0.95}
 
-    def results(self, fit: ddc.MarketFit, draws: int) -> Values:
+    def results(self, fit: ddc.MarketFit, draws: int) -> ddc.Values:
         outcomes, faster = fit.outcomes(draws=draws // 2), {"25% faster": 1.25, "50% faster": 1.5}
-        found: dict[str, Any] = {"Segments among owners": ddc.Bands(outcomes["share_of_owners"])}
+        found: dict[str, object] = {"Segments among owners": ddc.Bands(outcomes["share_of_owners"])}
         if not self.adoption_only:
             found["The mean replacement cycle"] = _results.mean_cycles(fit, draws=draws)
             found["Replacement cycles"] = ddc.Bands(outcomes["cycle_in_years"])
@@ -325,9 +351,24 @@ class Processor(ddc.MarketModel):
         }
 
     def design(
-        self, params: Values, n_units: int | None, n_periods: int | None, rng: np.random.Generator
+        self,
+        params: ddc.Values,
+        n_units: int | None,
+        n_periods: int | None,
+        rng: np.random.Generator,
     ) -> pd.DataFrame:
-        return _simulated.design(self, params, n_units or 0, n_periods or self.n_months or 138, rng)
+        if self.products is None or self.instruments:
+            raise ddc.ModelError(
+                "To simulate from nothing, take a model with products and no instruments, such as "
+                "the example's. Otherwise give some data as like=."
+            )
+        plan = _simulated.Plan(
+            n_months=n_periods or self.n_months or 138,
+            n_households=n_units or 0,
+            series=self.series,
+            adoption_only=self.adoption_only,
+        )
+        return _simulated.design(plan, self._expected, params, rng)
 
     def record(
         self, data: pd.DataFrame, market: Market, drawn: xr.Dataset, rng: np.random.Generator

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import bayesddc as ddc
 
-Floats = NDArray[np.float64]
+from .._arrays import Floats, Ints
 
 MIN_MONTHS = 12
 OLD_QUALITIES = 10  # of each firm, for what is owned in the first month
@@ -21,14 +20,14 @@ def product_rows(table: ddc.Table) -> ddc.Table:
     return table.select(table.filled("price") | table.filled("quality"))
 
 
-def names_of(rows: ddc.Table) -> tuple[list[tuple[str, str]], NDArray[np.int64]]:
+def names_of(rows: ddc.Table) -> tuple[list[tuple[str, str]], Ints]:
     """The distinct pairs of firm and product, and each row's position among them."""
     (firm, firms), (product, products) = rows.codes("firm"), rows.codes("product")
     pairs, position = np.unique(np.column_stack([firm, product]), axis=0, return_inverse=True)
     return [(str(firms[f]), str(products[j])) for f, j in pairs], position.ravel()
 
 
-def positions(rows: ddc.Table, products: Sequence[Sequence[str]], column: str = "product") -> Any:
+def positions(rows: ddc.Table, products: Sequence[Sequence[str]], column: str = "product") -> Ints:
     """Each row's position among the products."""
     firms, tiers = ([*dict.fromkeys(part)] for part in zip(*products, strict=True))
     place = np.full((len(firms), len(tiers)), -1)
@@ -46,17 +45,19 @@ class Owned(NamedTuple):
     go back five years at the market's rate of growth, and then those that are sold.
     """
 
-    firm: Any
+    firm: Ints
     quality: Floats
-    becomes: Any  # what a purchase is, by month and product
-    since: Any  # the first month at whose start it can be owned
+    becomes: Ints  # what a purchase is, by month and product
+    since: Ints  # the first month at whose start it can be owned
     stated: Floats  # its quality as the data gives it, before rounding to a rung
 
 
 class Products:
     """`price` and `quality` are (months, products). Quality is on the ladder's rungs."""
 
-    def __init__(self, table: ddc.Table, products: Any, step: float) -> None:
+    def __init__(
+        self, table: ddc.Table, products: Sequence[tuple[str, str]] | None, step: float
+    ) -> None:
         self.rows = rows = product_rows(table)
         self.names = list(products or names_of(rows)[0])
         self.labels = [" ".join(name) for name in self.names]

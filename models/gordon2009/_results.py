@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import bayesddc as ddc
+
+from .._arrays import Floats
 
 BEYOND = 360  # months past the data for which the last owners are followed
 RECENT = 12  # the last months, whose mean replacement rates they then have
@@ -19,13 +20,13 @@ def _per_year(predicted: xr.Dataset) -> float:
     return float(predicted.get("periods_per_year", 12))
 
 
-def _buyers(predicted: xr.Dataset) -> Any:
+def _buyers(predicted: xr.Dataset) -> Floats:
     """(month, segment, product)"""
     buyers = (predicted["mass"].to_numpy() * predicted["buy_probability"].to_numpy()).sum(2)
     return buyers[..., None] * predicted["product_share"].to_numpy()
 
 
-def _as_bought(values: Any, predicted: xr.Dataset) -> Any:
+def _as_bought(values: Floats, predicted: xr.Dataset) -> Floats:
     """From (month, segment, owned) to (month, segment, product)."""
     return np.take_along_axis(values, predicted["becomes"].to_numpy().astype(int)[:, None], axis=2)
 
@@ -54,7 +55,7 @@ def cycles(predicted: xr.Dataset) -> xr.DataArray:
             months[-1, segment, own] += stays.cumprod(1).sum(1)
     for t in range(len(buys) - 2, -1, -1):
         months[t] += (1 - buys[t + 1]) * months[t + 1]
-    waits = (_as_bought(months, predicted) * predicted["product_share"]).sum("product")
+    waits = (predicted["product_share"] * _as_bought(months, predicted)).sum("product")
     return (waits / _per_year(predicted)).rename("years until the next purchase")
 
 
@@ -75,7 +76,7 @@ def mean_cycles(fit: ddc.MarketFit, *, draws: int = 200) -> ddc.Bands:
     return ddc.Bands.of("years until the next purchase", found, {"buyers": labels})
 
 
-def _position(month: int | str, axis: Any) -> int:
+def _position(month: int | str, axis: Floats) -> int:
     with suppress(IndexError, TypeError, ValueError):
         if not isinstance(month, str):
             return range(axis.size)[month]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bayesddc as ddc
 
-from ._households import households
-from ._products import Floats, Owned, Products, positions
+from .._arrays import Floats, Ints
+from ._households import Households, households
+from ._products import Owned, Products, positions
 
 COLUMNS = {
     "sales": "sales",
@@ -27,13 +28,13 @@ ROUNDING = 0.02  # by which published shares may miss a total of one
 class Series:
     """`observed` has a row for each of `month`, and the table's `rows` fill its `cells`."""
 
-    month: Any
+    month: Ints
     observed: Floats
-    rows: Any
-    cells: Any
-    window: Any = None  # (rows, months): the months that each row covers
-    size: Any = None
-    members: Any = None  # (rows, categories, owned products)
+    rows: Ints
+    cells: Ints | tuple[Ints, Ints]
+    window: Floats | None = None  # (rows, months): the months that each row covers
+    size: Floats | None = None
+    members: Floats | None = None  # (rows, categories, owned products)
 
 
 def _share(rows: ddc.Table, column: str, strict: bool = False) -> Floats:
@@ -45,7 +46,7 @@ def _share(rows: ddc.Table, column: str, strict: bool = False) -> Floats:
     return values
 
 
-def _waves(rows: ddc.Table, products: Products) -> tuple[Any, Any]:
+def _waves(rows: ddc.Table, products: Products) -> tuple[Ints, Ints]:
     return np.unique(rows.period - products.first, return_inverse=True)
 
 
@@ -78,7 +79,7 @@ def _windows(rows: ddc.Table, products: Products, column: str) -> Floats:
             "end in its month. Unless that is so, date it by its last month, or as in 2001Q1."
         )
     back = month[:, None] - np.arange(products.axis.size)
-    return ((back >= 0) & (back < length[:, None])) * 1.0
+    return ((back >= 0) & (back < length[:, None])).astype(float)
 
 
 def market_size(table: ddc.Table, products: Products) -> Floats:
@@ -119,7 +120,7 @@ def replacement_share(table: ddc.Table, products: Products) -> Series:
     return Series(month, observed, rows.rows, wave, _windows(rows, products, "replacement_share"))
 
 
-def _sample_sizes(rows: ddc.Table, wave: Any) -> Floats:
+def _sample_sizes(rows: ddc.Table, wave: Ints) -> Floats:
     size = rows.per("sample_size", wave, wave.max() + 1)
     rows.require(size[wave] >= 1, "this survey needs its sample_size, the number who were asked.")
     return size
@@ -180,8 +181,10 @@ def ownership(table: ddc.Table, products: Products, owned: Owned) -> Series:
     )
 
 
-def read(table: ddc.Table, products: Products, owned: Owned, size: Floats, names: Any) -> Any:
-    readers: dict[str, Any] = {
+def read(
+    table: ddc.Table, products: Products, owned: Owned, size: Floats, names: Sequence[str]
+) -> dict[str, Series | Households]:
+    readers: dict[str, Callable[[], Series | Households]] = {
         "sales": lambda: sales(table, products, size),
         "replacement_share": lambda: replacement_share(table, products),
         "penetration": lambda: penetration(table, products),

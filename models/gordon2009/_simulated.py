@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 import bayesddc as ddc
 
+from .._arrays import Floats, Ints
 from ._demand import Market
-from ._expectations import draw_jumps
-from ._products import Floats
+from ._expectations import Expectations, draw_jumps
+from ._households import Households
 from ._series import COLUMNS
 
-if TYPE_CHECKING:
-    from ._model import Processor
-
-SETTINGS: dict[str, Any] = {
+SETTINGS: ddc.Values = {
     "products": [(firm, tier) for firm in ("AMD", "Intel") for tier in ("frontier", "nonfrontier")],
     "usual_prices": [290, 200, 360, 240],
     "usual_lags": [-0.1, 0.3, -0.3, 0.1],
@@ -32,7 +31,17 @@ FINE_GRID = {"n_lags": 96, "n_prices": 128}
 HOUSEHOLDS, ASKED = 100_000_000, 2000
 
 
-def truth() -> dict[str, Any]:
+@dataclass(frozen=True)
+class Plan:
+    """What simulated data covers. With no `series` named, it has all that it can."""
+
+    n_months: int
+    n_households: int
+    series: Sequence[str] | None
+    adoption_only: bool
+
+
+def truth() -> dict[str, Floats]:
     values = {
         "quality": [0.04, 0.13], "price": [2.88, 2.54], "brand": [[-0.11, -0.09], [-0.07, -0.02]],
         "segment_share": [0.65, 0.35], "initial_owners": [0.1, 0.62], "initial_firms": [0.2, 0.8],
@@ -44,17 +53,15 @@ def truth() -> dict[str, Any]:
     return {name: np.array(value)[()] for name, value in values.items()}
 
 
-def _paths(
-    model: Processor, p: Mapping[str, Any], n: int, rng: np.random.Generator
+def paths(
+    expected: Expectations, p: ddc.Values, n: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Prices and qualities by month and product, from the model's own processes."""
-    expected = model._expected
     x = expected.law(p).path(np.zeros(len(expected.variables)), n, rng)
     if expected.joint:
         trend = expected.growth * np.arange(n)[:, None] - expected.gaps
-        return expected.centre * np.exp(x[:, expected.firm]), trend + x[
-            :, len(expected.firms) + expected.firm
-        ]
+        prices, leads = x[:, expected.firm], x[:, len(expected.firms) + expected.firm]
+        return expected.centre * np.exp(prices), trend + leads
     quality, rate = (
         [-np.round(expected.gaps / expected.step) * expected.step],
         np.array(p["jump_size"]),
@@ -67,53 +74,51 @@ def _paths(
 
 
 def design(
-    model: Processor, p: Mapping[str, Any], n_households: int, n: int, rng: np.random.Generator
+    plan: Plan, expected: Expectations, p: ddc.Values, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Quarterly sales and replacement shares, two surveys a year, and any households."""
-    if model.products is None or model.instruments:
-        raise ddc.ModelError(
-            "To simulate from nothing, take a model with products and no instruments, such as the "
-            "example's. Otherwise give some data as like=."
-        )
-    price, quality = _paths(model, p, n, rng)
+    n, n_households = plan.n_months, plan.n_households
+    price, quality = paths(expected, p, n, rng)
     (firm, tier), month = (
-        np.tile(np.array(model.products).T, n),
+        np.tile(np.array(expected.names).T, n),
         np.repeat(range(n), price.shape[1]),
     )
     columns = {"price": price.ravel().round(2), "quality": quality.ravel().round(6)}
     offers = pd.DataFrame({"period": month, "firm": firm, "product": tier, **columns})
     quarter = np.where(month % 3 == 2, 1, np.nan)
     offers = offers.assign(market_size=HOUSEHOLDS, sales=quarter, months=3 * quarter)
-    parts = [offers if model.adoption_only else offers.assign(replacement_share=quarter / 2)]
+    parts = [offers if plan.adoption_only else offers.assign(replacement_share=quarter / 2)]
     for t in range(5, n, 6):
         parts.append(pd.DataFrame({"period": [t], "penetration": 0.5, "sample_size": ASKED}))
         edges = np.round(
-            quality[t].mean() - np.array([np.nan, 36, 18, np.nan]) * model._expected.growth, 2
+            quality[t].mean() - np.array([np.nan, 36, 18, np.nan]) * expected.growth, 2
         )
         bins = pd.DataFrame({"period": t, "quality_from": edges[:-1], "quality_to": edges[1:]})
-        bins = bins.merge(pd.DataFrame({"firm": model._expected.firms}), how="cross")
+        bins = bins.merge(pd.DataFrame({"firm": expected.firms}), how="cross")
         parts.append(bins.assign(owned_share=1 / len(bins), sample_size=ASKED // 2))
     for t in (0, n - 1) if n_households else ():
         parts.append(pd.DataFrame({"period": t, "household": range(n_households), "owns": "none"}))
     data = pd.concat(parts, ignore_index=True)
-    unused = [
-        column for name, column in COLUMNS.items() if model.series and name not in model.series
-    ]
+    unused = [column for name, column in COLUMNS.items() if plan.series and name not in plan.series]
     data = data.drop(columns=unused, errors="ignore")
     return data[
         data[["price", *data.columns.intersection([*COLUMNS.values()])]].notna().any(axis=1)
     ].reset_index(drop=True)
 
 
-def _choose(chances: Floats, rng: np.random.Generator) -> Any:
+def _choose(chances: Floats, rng: np.random.Generator) -> Ints:
     return rng.multinomial(1, chances / chances.sum(1, keepdims=True)).argmax(1)
 
 
 def _households(
-    market: Market, drawn: xr.Dataset, labels: Any, rng: np.random.Generator
+    homes: Households,
+    market: Market,
+    drawn: xr.Dataset,
+    labels: NDArray[np.generic],
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """New histories for the same households, over the same months."""
-    homes, products, owned = market.series["households"], market.products, market.owned
+    products, owned = market.products, market.owned
     mass, buys, shares = (
         drawn[name].to_numpy() for name in ("mass", "buy_probability", "product_share")
     )
@@ -144,12 +149,14 @@ def record(
 ) -> pd.DataFrame:
     data = data.reset_index(drop=True)
     for name, series in market.series.items():
-        if name != "households":
+        if not isinstance(series, Households):
             data[COLUMNS[name]] = data[COLUMNS[name]].astype(float)
             data.loc[series.rows, COLUMNS[name]] = drawn[name].to_numpy()[series.cells]
-    if "households" in market.series:
+    if isinstance(homes := market.series.get("households"), Households):
         rows = market.products.rows
         labels = data["period"].iloc[rows.rows].groupby(rows.period).first().to_numpy()
         others = data[data["household"].isna()]
-        data = pd.concat([others, _households(market, drawn, labels, rng)], ignore_index=True)
+        data = pd.concat(
+            [others, _households(homes, market, drawn, labels, rng)], ignore_index=True
+        )
     return data

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 import bayesddc as ddc
 
-from .._settings import plain
-
-if TYPE_CHECKING:
-    from ._model import Server
+from .._arrays import Ints
+from ._settings import Reading
 
 PERIODS = ("period", "quarter", "date")
 KNOWN = (*PERIODS, "year", "month", "region", "format", "firm", "product", "sale", "price", "units")
@@ -30,11 +28,13 @@ TOTALS = (
 )
 
 
-def labels(table: ddc.Table, column: str, stated: Any, default: str) -> tuple[Any, list[str]]:
+def labels(
+    table: ddc.Table, column: str, stated: Sequence[str] | None, default: str
+) -> tuple[Ints, list[str]]:
     """Each row's position among a column's labels, and the labels."""
     if column not in table and column != "format":
         return np.zeros(len(table), int), [default]
-    found = list(plain(stated) or map(str, table.codes(column)[1]))
+    found = list(stated or map(str, table.codes(column)[1]))
     return table.positions(column, found), found
 
 
@@ -46,15 +46,15 @@ def _measures(table: ddc.Table, column: str) -> bool:
     return bool(pd.to_numeric(values, errors="coerce").notna().any())
 
 
-def regressors(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
+def regressors(reading: Reading, table: ddc.Table) -> tuple[list[str], list[str]]:
     """The characteristics and the supplied instruments. By default, columns are told by name."""
     others = [
         name for name in table.columns if re.sub(r"[\W_]", "", name.lower()) not in KNOWN + TOTALS
     ]
-    instruments = plain(model.instruments)
+    instruments = reading.instruments
     if instruments is None:
         instruments = [name for name in others if name.lower().startswith("instrument")]
-    characteristics = plain(model.characteristics)
+    characteristics = reading.characteristics
     if characteristics is None:
         characteristics = [
             name for name in others if name not in instruments and _measures(table, name)
@@ -62,7 +62,7 @@ def regressors(model: Server, table: ddc.Table) -> tuple[list[str], list[str]]:
     return list(characteristics), list(instruments)
 
 
-def check_periods(table: ddc.Table, region: Any, quarterly_defaults: bool) -> None:
+def check_periods(table: ddc.Table, region: Ints, quarterly_defaults: bool) -> None:
     """Refuse dates that would be merged into quarters, and warn of periods of another length."""
     if name := next((name for name in PERIODS if name in table), None):
         dates = pd.Series(table.codes(name)[0]).groupby([table.period, region])

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import bayesddc as ddc
 
+from .._arrays import Bools, Floats, Ints
 from . import _columns
 from ._sales import Sales
-from ._within import Floats, WithinLogit, within_logit
-
-if TYPE_CHECKING:
-    from ._model import Server
+from ._settings import Reading
+from ._within import WithinLogit, within_logit
 
 SALES = ("new", "upgrade")
 BETA, Q = 0.97, 0.0175  # the paper's, for a quarter
@@ -28,7 +27,7 @@ class Market:
     variance is in `scale_errors` by (sale, format). `sold` is None if the data has no units.
     """
 
-    def __init__(self, model: Server, table: ddc.Table) -> None:
+    def __init__(self, reading: Reading, table: ddc.Table) -> None:
         self.by_product = "inclusive_value" not in table
         has_units = self.by_product or "units" in table
         sale = table.positions("sale", SALES) if "sale" in table else np.zeros(len(table), int)
@@ -37,9 +36,9 @@ class Market:
         if has_units and not table.numbers("units")[sale == 1].any():
             table, sale = table.select(sale == 0), sale[sale == 0]
         self.table, self.sales = table, list(SALES[: sale.max() + 1])
-        region, self.regions = _columns.labels(table, "region", model.regions, "all")
-        format_, self.formats = _columns.labels(table, "format", model.formats, "")
-        _columns.check_periods(table, region, model.beta == BETA or "q" not in model.priors)
+        region, self.regions = _columns.labels(table, "region", reading.regions, "all")
+        format_, self.formats = _columns.labels(table, "format", reading.formats, "")
+        _columns.check_periods(table, region, reading.quarterly_defaults)
         self.first, period = table.period.min(), table.period - table.period.min()
         seen = np.unique(period * len(self.regions) + region)
         if seen.size < (period.max() + 1) * len(self.regions):
@@ -60,7 +59,7 @@ class Market:
         for s, g in np.ndindex(self.shape[0], self.shape[3]):
             rows = (sale == s) & (format_ == g)
             if rows.any() and (not self.sold or np.nansum(self.sold.units[s, ..., g])):
-                self._read_series(model, s, g, table.select(rows), self.cell[rows])
+                self._read_series(reading, s, g, table.select(rows), self.cell[rows])
             elif not s:
                 raise ddc.DataError(
                     f"The format {self.formats[g]} has no new sales. Drop its rows."
@@ -71,11 +70,11 @@ class Market:
         where = f"Quarter {self.table.period_label(self.first + t)}, region {self.regions[r]}"
         return where if g is None else f"{where}: {self.formats[g]} ({SALES[s]})"
 
-    def _read_series(self, model: Server, s: int, g: int, rows: ddc.Table, cell: Any) -> None:
+    def _read_series(self, reading: Reading, s: int, g: int, rows: ddc.Table, cell: Ints) -> None:
         if self.by_product:
             units, price = rows.numbers("units"), rows.numbers("price")
             name = f"{self.formats[g]}, {SALES[s]} sales"
-            self.logits[s, g] = logit = _step_1(model, rows, cell, name)
+            self.logits[s, g] = logit = _step_1(reading, rows, cell, name)
             values = logit.inclusive_values
             self.scale_errors[s, g], covariance = _split_off_scale(logit)
             marks = (np.arange(PRICE_POINTS) + 0.5) / PRICE_POINTS
@@ -123,6 +122,13 @@ class Market:
         return mean[..., 0].transpose(2, 1, 0)
 
 
+class Prepared(NamedTuple):
+    """A market, and which cells of its sales can be predicted, if it has sales."""
+
+    market: Market
+    usable: Bools | None
+
+
 def _split_off_scale(logit: WithinLogit) -> tuple[float, Floats]:
     """The variance of a factor on the whole series, and the covariance of the other errors.
 
@@ -135,8 +141,8 @@ def _split_off_scale(logit: WithinLogit) -> tuple[float, Floats]:
     return max(slope @ shared @ slope, 0.0), np.diag(own) + rest @ shared @ rest.T
 
 
-def _step_1(model: Server, rows: ddc.Table, cell: Any, name: str) -> WithinLogit:
-    characteristics, instruments = _columns.regressors(model, rows)
+def _step_1(reading: Reading, rows: ddc.Table, cell: Ints, name: str) -> WithinLogit:
+    characteristics, instruments = _columns.regressors(reading, rows)
     units, price = rows.numbers("units"), rows.numbers("price")
     own, supplied = (
         np.reshape([*map(rows.numbers, names)], (-1, len(rows))).T
@@ -157,7 +163,7 @@ def _step_1(model: Server, rows: ddc.Table, cell: Any, name: str) -> WithinLogit
             cell,
             firm=firm,
             instruments=supplied if instruments else None,
-            firm_effects=model.firm_effects,
+            firm_effects=reading.firm_effects,
         )
     except ddc.DataError as error:
         raise ddc.DataError(f"In step 1 for {name}: {error}") from None

@@ -2,40 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
 from . import _inclusive
-from ._data import Market
+from ._data import Prepared
 from ._sales import Sales
+from ._settings import Structure
 
-if TYPE_CHECKING:
-    from ._model import Server
-
-Values = Mapping[str, Any]
 data = ddc.as_data
 
 
-def utility(model: Server, p: Values, s: int, aggregate: Any) -> Any:
+def utility(
+    structure: Structure, p: ddc.Params, s: int, aggregate: TensorVariable
+) -> TensorVariable:
     """Of a purchase (s = 0) or an upgrade (s = 1) in each format, on a new last axis."""
     shift = p["upgrade_quality"] if s else 0
     if "price_coefficient" in p:
         change = p["price_coefficient"][s] * (p["price_factor"] - 1)
-        shift += pt.log(pt.exp(change[:, None] * data(np.array(model.price_points[s]))).mean(1))
-    inclusive = _inclusive.mapped(model, p, s, aggregate) + shift
+        shift += pt.log(pt.exp(change[:, None] * data(np.array(structure.price_points[s]))).mean(1))
+    inclusive = _inclusive.mapped(structure, p, s, aggregate) + shift
     return p["constant"][s] + p["nesting"][s] * inclusive
 
 
-def _probabilities(model: Server, p: Values, sold: Sales, value: Any, path: Any) -> list[Any]:
+def _probabilities(
+    structure: Structure,
+    states: ddc.Values,
+    p: ddc.Params,
+    sold: Sales,
+    value: TensorVariable,
+    path: TensorVariable,
+) -> list[TensorVariable]:
     """By sale, (period, region, format): of a non-owner's buying, and of an owner's upgrading."""
     n_sales, n_periods, n_regions, n_formats = sold.units.shape
     offered = ~np.isnan(sold.units)
-    grids = [model.states()[f"{sale}_value"] for sale in model._sales]
+    grids = [states[f"{sale}_value"] for sale in structure.sales]
     rows = _inclusive.law(p).rows(
         grids, pt.specify_shape(path.reshape((-1, n_sales)), (None, n_sales))
     )
@@ -43,16 +49,18 @@ def _probabilities(model: Server, p: Values, sold: Sales, value: Any, path: Any)
     future = future.reshape((n_periods, n_regions, n_formats + 1))
     waiting = future[..., 0, None]
     owning = (1 - p["q"]) * future[..., 1:] + p["q"] * waiting
-    odds = pt.exp(pt.minimum(utility(model, p, 0, path[..., 0]) + owning - waiting, 300)) * data(
-        offered[0]
-    )
+    odds = pt.exp(
+        pt.minimum(utility(structure, p, 0, path[..., 0]) + owning - waiting, 300)
+    ) * data(offered[0])
     found = [odds / (1 + odds.sum(2, keepdims=True))]
     if n_sales > 1:
-        found.append(pt.sigmoid(utility(model, p, 1, path[..., 1])) * data(offered[1]))
+        found.append(pt.sigmoid(utility(structure, p, 1, path[..., 1])) * data(offered[1]))
     return found
 
 
-def _expected_owners(p: Values, sold: Sales, opening: Any, buys: Any) -> Any:
+def _expected_owners(
+    p: ddc.Params, sold: Sales, opening: TensorVariable, buys: TensorVariable
+) -> TensorVariable:
     """Non-owners and each format's owners as the model moves them, before each period's purchases.
 
     A period has two steps: products break down, and then non-owners buy.
@@ -73,20 +81,28 @@ def _expected_owners(p: Values, sold: Sales, opening: Any, buys: Any) -> Any:
     return ddc.move_mass(start, leave, arrive, inflow)[1::2]
 
 
-def outcomes(model: Server, p: Values, market: Market, value: Any, usable: Any) -> dict[str, Any]:
-    path = _inclusive.observed_path(model, p, market)
+def outcomes(
+    structure: Structure,
+    states: ddc.Values,
+    p: ddc.Params,
+    prepared: Prepared,
+    value: TensorVariable,
+) -> dict[str, object]:
+    """`states` has the grids along which `value` lies."""
+    market, usable = prepared
+    path = _inclusive.observed_path(structure, p, market)
     cells: dict[str, Any] = {
         "period": market.axis,
         "region": market.regions,
         "format": market.formats,
     }
-    found: dict[str, Any] = {
-        f"{sale}_inclusive_value": (_inclusive.mapped(model, p, s, path[..., s]), cells)
+    found: dict[str, object] = {
+        f"{sale}_inclusive_value": (_inclusive.mapped(structure, p, s, path[..., s]), cells)
         for s, sale in enumerate(market.sales)
     }
-    if (sold := market.sold) is None:
+    if (sold := market.sold) is None or usable is None:
         return found
-    probabilities = _probabilities(model, p, sold, value, path)
+    probabilities = _probabilities(structure, states, p, sold, value, path)
     opening = p["initial_base"][:, None] * data(sold.opening_shares())
     new = data(np.nan_to_num(sold.units[0]))
     owners = (1 - p["q"]) * ddc.move_mass(opening, pt.zeros_like(new) + p["q"], 0, new)[:-1]

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.linalg import helmert
 
 import bayesddc as ddc
 
+from .._arrays import Floats
 from ._data import Market
 from ._pivots import Pivots
+from ._settings import Structure
 
-if TYPE_CHECKING:
-    from ._model import Server
+Array = TypeVar("Array", TensorVariable, Floats)
 
-Values = Mapping[str, Any]
 OUTLOOK_DISCOUNT = 0.95
 POWERS = ("constant", "linear", "quadratic", "cubic")
 WHAT_IS_OFFERED = "To change what is on offer, change upgrade_quality, price_factor or constant."
@@ -33,7 +33,7 @@ PATH_ONLY = (
 )
 
 
-def intercept(p: Values) -> Any:
+def intercept(p: ddc.Params | ddc.Values) -> TensorVariable:
     """From `var_outlook`, about the discounted mean of the future as seen from zero.
 
     Purchases pin that mean far more tightly than the intercept or the slope, so it samples better.
@@ -41,18 +41,18 @@ def intercept(p: Values) -> Any:
     return p["var_outlook"] - OUTLOOK_DISCOUNT * (p["var_slope"] * p["var_outlook"]).sum(-1)
 
 
-def law(p: Values, shared: bool = False) -> ddc.Autoregression:
+def law(p: ddc.Params | ddc.Values, shared: bool = False) -> ddc.Autoregression:
     arguments = intercept(p), p["var_slope"], p["var_scale"], p.get("var_spillover")
     return ddc.Autoregression(*arguments, shared=shared)
 
 
-def _paths(shape: tuple[int, ...], spread: float, p: Values) -> Any:
+def _paths(shape: tuple[int, ...], spread: float, p: ddc.Params) -> TensorVariable:
     return law(p).over_paths(shape, spread)
 
 
-def parameters(model: Server) -> dict[str, ddc.Parameter]:
-    prior, parameter, sales = ddc.Prior, ddc.Parameter, model._sales
-    each, own, reach = {"sale": sales}, np.eye(len(sales)), float(max(model._reach))
+def parameters(structure: Structure) -> dict[str, ddc.Parameter]:
+    prior, parameter, sales = ddc.Prior, ddc.Parameter, structure.sales
+    each, own, reach = {"sale": sales}, np.eye(len(sales)), float(max(structure.reach))
     found = {
         "var_outlook": parameter(
             prior("Normal", mu=0, sigma=reach / 4), "real", each, "discounted mean of the VAR"
@@ -76,8 +76,8 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
             prior("Normal", mu=0, sigma=1), description="slope of the upgrade shock on the other"
         )
     found = {name: replace(x, caveat=EXPECTATIONS_ONLY) for name, x in found.items()}
-    if len(model._formats) > 1:
-        coords = {**each, "contrast": range(1, len(model._formats)), "power": POWERS}
+    if len(structure.formats) > 1:
+        coords = {**each, "contrast": range(1, len(structure.formats)), "power": POWERS}
         spread = np.round(reach * np.array([0.5, 0.5, 0.25, 0.25]), 3)
         found["map"] = parameter(
             prior("Normal", mu=0, sigma=spread), "real", coords, "contrasts between formats' cubics"
@@ -88,8 +88,8 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
             each,
             "sd of an inclusive value about its cubic",
         )
-    if model.propagate:
-        coords = {"region": model._regions, "quarter": range(model.n_periods or 2), **each}
+    if structure.propagate:
+        coords = {"region": structure.regions, "quarter": range(structure.n_periods), **each}
         shape = tuple(map(len, coords.values()))
         found["aggregate"] = parameter(
             partial(_paths, shape, reach), "real", coords, "mean inclusive value", caveat=PATH_ONLY
@@ -97,37 +97,42 @@ def parameters(model: Server) -> dict[str, ddc.Parameter]:
     return found
 
 
-def _contrasts(model: Server, s: int) -> Any:
+def _contrasts(structure: Structure, s: int) -> Floats:
     """(contrast, format). They sum to zero over the formats that have this kind of sale."""
-    has = np.isin(model._formats, model._upgradable) | (not s)
+    has = np.isin(structure.formats, structure.upgradable) | (not s)
     found = np.zeros((has.size - 1, has.size))
     found[: has.sum() - 1, has] = helmert(has.sum())
     return found
 
 
-def mapped(model: Server, p: Values, s: int, aggregate: Any) -> Any:
+def mapped(structure: Structure, p: ddc.Params | ddc.Values, s: int, aggregate: Array) -> Array:
     """Each format's inclusive value, on a new last axis. Past `reach` it moves one for one."""
     aggregate = aggregate[..., None]
-    if len(model._formats) == 1:
+    if len(structure.formats) == 1:
         return aggregate
-    a, b, c, d = (p["map"][s, :, k] @ _contrasts(model, s) for k in range(len(POWERS)))
-    x = (aggregate / model._reach[s]).clip(-1, 1)
+    a, b, c, d = (p["map"][s, :, k] @ _contrasts(structure, s) for k in range(len(POWERS)))
+    x = (aggregate / structure.reach[s]).clip(-1, 1)
     return aggregate + a + x * (b + x * (c + x * d))
 
 
-def observed_path(model: Server, p: Values, market: Market) -> Any:
+def observed_path(structure: Structure, p: ddc.Params, market: Market) -> TensorVariable:
     """(period, region, sale)"""
-    path = p["aggregate"] if model.propagate else ddc.as_data(market.aggregates())
+    path = p["aggregate"] if structure.propagate else ddc.as_data(market.aggregates())
     return pt.specify_shape(path, (*market.shape[2:0:-1], market.shape[0])).transpose(1, 0, 2)
 
 
-def _with_scale_error(mean: Any, variance: Any, observed: Any, scale_error: Any) -> tuple[Any, Any]:
+def _with_scale_error(
+    mean: TensorVariable,
+    variance: TensorVariable,
+    observed: TensorVariable,
+    scale_error: TensorVariable,
+) -> tuple[TensorVariable, TensorVariable]:
     """Each figure's mean and variance given those before it, if a row's means share a factor.
 
     The factor is normal about 1, with variance `scale_error`, and this integrates it out.
     """
 
-    def earlier(terms: Any) -> Any:
+    def earlier(terms: TensorVariable) -> TensorVariable:
         return pt.cumsum(terms, axis=1) - terms
 
     unknown = scale_error / (1 + scale_error * earlier(mean**2 / variance))
@@ -135,17 +140,17 @@ def _with_scale_error(mean: Any, variance: Any, observed: Any, scale_error: Any)
     return factor * mean, variance + unknown * mean**2
 
 
-def likelihood(model: Server, p: Values, market: Market) -> None:
+def likelihood(structure: Structure, p: ddc.Params, market: Market) -> None:
     """Step 1's estimates are normal about the maps, with their own covariance plus `map_noise`."""
-    import pymc as pm
+    import pymc as pm  # noqa: PLC0415 (checking data does without it)
 
     n_sales, n_periods, n_regions, n_formats = market.shape
-    if not model.propagate:
+    if not structure.propagate:
         path = market.aggregates()
         law(p).observe("aggregates", *(x.reshape(-1, n_sales) for x in (path[:, :-1], path[:, 1:])))
-    if "map_noise" not in p and not model.propagate:
+    if "map_noise" not in p and not structure.propagate:
         return
-    path, n = observed_path(model, p, market), n_periods * n_regions
+    path, n = observed_path(structure, p, market), n_periods * n_regions
     for s, sale in enumerate(market.sales):
         # Turned onto the axes of their covariance, a series' errors are independent.
         turns, variances, used = (
@@ -159,18 +164,18 @@ def likelihood(model: Server, p: Values, market: Market) -> None:
             own, axes = np.linalg.eigh(market.errors[s, int(g)])
             turns[g][: own.size, seen], used[g, : own.size] = axes.T, True
             # Centring takes the error out of the level, which a constant absorbs in any case.
-            variances[g, : own.size] = np.maximum(own, own[1:2].sum()) * model.propagate
-        fitted = mapped(model, p, s, path[..., s].ravel()).T
-        noise = p["map_noise"][s] if "map_noise" in p else 1e-3 * model._reach[s]
+            variances[g, : own.size] = np.maximum(own, own[1:2].sum()) * structure.propagate
+        fitted = mapped(structure, p, s, path[..., s].ravel()).T
+        noise = p["map_noise"][s] if "map_noise" in p else 1e-3 * structure.reach[s]
         turned = np.einsum("gij,gj->gi", turns, np.nan_to_num(values))
         moments = (ddc.as_data(turns) * fitted[:, None]).sum(2), ddc.as_data(variances) + noise**2
-        if model.propagate:
+        if structure.propagate:
             scale_error = ddc.as_data(market.scale_errors[s])[:, None]
             moments = _with_scale_error(*moments, ddc.as_data(turned), scale_error)
         mean, variance = (x.ravel()[ddc.as_data(np.flatnonzero(used))] for x in moments)
         observed = pm.Data(f"inclusive_{sale}_data", turned[used])
         pm.Normal(f"inclusive_{sale}", mean, pt.sqrt(variance), observed=observed)
-    if "price_coefficient" in p and model.propagate:
+    if "price_coefficient" in p and structure.propagate:
         places = ddc.as_data([s * n_formats + g for s, g in market.logits])
         estimates = pm.Data(
             "price_estimates_data", [x.coefficients[0] for x in market.logits.values()]

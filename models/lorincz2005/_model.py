@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
 from .. import _periods
 from .._settings import plain
 from . import _columns, _data, _demand, _inclusive, _simulated
-from ._data import Market
+from ._data import Market, Prepared
+from ._settings import Reading, Structure
 
-Values = Mapping[str, Any]
 SPECIFICATIONS = ("static", "stopping", "full")
 BASE = ("q", "initial_base")  # the parameters of the installed base
 MARGIN = 1.6  # the grid's reach over the data's
@@ -54,20 +56,20 @@ class Server(ddc.MarketModel):
         The market's shape and scale. By default they come from the data.
     """
 
-    beta: Any = _data.BETA
+    beta: float | ddc.Prior = _data.BETA
     specification: str = "full"
-    characteristics: Any = None
-    instruments: Any = None
+    characteristics: Sequence[str] | None = None
+    instruments: Sequence[str] | None = None
     firm_effects: bool = True
     propagate: bool = True
     n_points: int = 9
-    sales: Any = None
-    formats: Any = None
-    upgradable: Any = None
-    regions: Any = None
-    n_periods: Any = None
-    reach: Any = None
-    price_points: Any = None
+    sales: Sequence[str] | None = None
+    formats: Sequence[str] | None = None
+    upgradable: Sequence[str] | None = None
+    regions: Sequence[str] | None = None
+    n_periods: int | None = None
+    reach: Sequence[float] | None = None
+    price_points: Sequence[Sequence[Sequence[float]]] | None = None
     has_sales: bool = True
 
     unit_name: ClassVar[str] = "customer"
@@ -101,50 +103,57 @@ class Server(ddc.MarketModel):
             for name in SPECIFICATIONS
         }
 
-    @property
-    def _sales(self) -> tuple[str, ...]:
-        return plain(self.sales) or _data.SALES
+    @cached_property
+    def _structure(self) -> Structure:
+        sales = plain(self.sales) or _data.SALES
+        formats = plain(self.formats) or ("one", "another")
+        return Structure(
+            sales=sales,
+            formats=formats,
+            upgradable=plain(self.upgradable) or formats,
+            regions=plain(self.regions) or ("all",),
+            n_periods=self.n_periods or 2,
+            reach=plain(self.reach) or (1.0,) * len(sales),
+            price_points=plain(self.price_points) or (),
+            propagate=self.propagate,
+        )
 
     @property
-    def _formats(self) -> tuple[str, ...]:
-        return plain(self.formats) or ("one", "another")
-
-    @property
-    def _upgradable(self) -> tuple[str, ...]:
-        return plain(self.upgradable) or self._formats
+    def _reading(self) -> Reading:
+        return Reading(
+            regions=plain(self.regions),
+            formats=plain(self.formats),
+            characteristics=plain(self.characteristics),
+            instruments=plain(self.instruments),
+            firm_effects=self.firm_effects,
+            quarterly_defaults=self.beta == _data.BETA or "q" not in self.priors,
+        )
 
     @property
     def _expects_upgrades(self) -> bool:
-        return len(self._sales) > 1 and self.specification != "stopping"
+        return len(self._structure.sales) > 1 and self.specification != "stopping"
 
-    @property
-    def _regions(self) -> tuple[str, ...]:
-        return plain(self.regions) or ("all",)
-
-    @property
-    def _reach(self) -> tuple[float, ...]:
-        return plain(self.reach) or (1.0,) * len(self._sales)
-
-    def states(self) -> Values:
+    def states(self) -> ddc.Values:
+        structure = self._structure
         grid = np.linspace(-MARGIN, MARGIN, self.n_points)
         values = {
             f"{sale}_value": reach * grid
-            for sale, reach in zip(self._sales, self._reach, strict=True)
+            for sale, reach in zip(structure.sales, structure.reach, strict=True)
         }
-        return {"owns": np.arange(len(self._formats) + 1), **values}  # 0 is nothing
+        return {"owns": np.arange(len(structure.formats) + 1), **values}  # 0 is nothing
 
-    def actions(self, s: Values) -> dict[str, ddc.Action]:
-        actions = {"wait": ddc.Action()}
-        for g, name in enumerate(self._formats):
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
+        structure, actions = self._structure, {"wait": ddc.Action()}
+        for g, name in enumerate(structure.formats):
             actions[f"buy {name}"] = ddc.Action({"owns": g + 1}, available=s["owns"] == 0)
         if self._expects_upgrades:
-            may = np.append(False, np.isin(self._formats, self._upgradable))
+            may = np.append(False, np.isin(structure.formats, structure.upgradable))
             actions["upgrade"] = ddc.Action(available=may[s["owns"]])
         return actions
 
     def parameters(self) -> dict[str, ddc.Parameter]:
-        prior, parameter = ddc.Prior, ddc.Parameter
-        sale, each = {"sale": self._sales}, {"format": self._formats}
+        prior, parameter, structure = ddc.Prior, ddc.Parameter, self._structure
+        sale, each = {"sale": structure.sales}, {"format": structure.formats}
         nesting, constant = prior("Beta", alpha=1.5, beta=1.5), prior("Normal", mu=-4, sigma=5)
         found = {
             "nesting": parameter(
@@ -170,7 +179,7 @@ class Server(ddc.MarketModel):
                 caveat="" if self.specification == "static" else BREAKDOWNS,
             ),
             "initial_base": parameter(
-                600_000, "positive", {"region": self._regions}, "owners before the data"
+                600_000, "positive", {"region": structure.regions}, "owners before the data"
             ),
             "flow": parameter(0, "real", each, "utility of owning for a quarter"),
             "upgrade_quality": parameter(
@@ -185,37 +194,43 @@ class Server(ddc.MarketModel):
             found["price_factor"] = parameter(
                 1, "positive", each, "a factor on prices, for policies"
             )
-        return found | _inclusive.parameters(self)
+        return found | _inclusive.parameters(structure)
 
-    def payoffs(self, p: Values, s: Values) -> Values:
-        buying = _demand.utility(self, p, 0, s["new_value"])
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> Mapping[str, ddc.Expression]:
+        structure = self._structure
+        buying = _demand.utility(structure, p, 0, s["new_value"])
         flow = pt.concatenate([np.zeros(1), p["flow"]])[s["owns"]]
         payoffs = {
             "wait": flow,
-            **{f"buy {name}": buying[..., g] for g, name in enumerate(self._formats)},
+            **{f"buy {name}": buying[..., g] for g, name in enumerate(structure.formats)},
         }
         if self._expects_upgrades:
-            owned = np.eye(len(self._formats) + 1)[:, 1:].reshape(-1, 1, 1, len(self._formats))
-            upgrading = _demand.utility(self, p, 1, s["upgrade_value"])
+            owned = np.eye(len(structure.formats) + 1)[:, 1:].reshape(
+                -1, 1, 1, len(structure.formats)
+            )
+            upgrading = _demand.utility(structure, p, 1, s["upgrade_value"])
             payoffs["upgrade"] = flow + (upgrading * owned).sum(-1)
         return payoffs
 
-    def transitions(self, p: Values) -> Mapping[Any, Any]:
-        stays = np.eye(len(self._formats) + 1)
-        values = tuple(f"{sale}_value" for sale in self._sales)
+    def transitions(
+        self, p: ddc.Params
+    ) -> Mapping[str | tuple[str, ...], ddc.Law | ddc.Expression]:
+        structure = self._structure
+        stays = np.eye(len(structure.formats) + 1)
+        values = tuple(f"{sale}_value" for sale in structure.sales)
         return {
             "owns": (1 - p["q"]) * stays + p["q"] * stays[0],
             values: _inclusive.law(p, shared=True),
         }
 
-    def derived(self, p: Values) -> Values:
-        return {"var_intercept": (_inclusive.intercept(p), {"sale": self._sales})}
+    def derived(self, p: ddc.Params) -> ddc.Values:
+        return {"var_intercept": (_inclusive.intercept(p), {"sale": self._structure.sales})}
 
     def check_periods_as_given(self, data: pd.DataFrame) -> None:
-        _periods.require_consecutive_dates(self, data, OTHER_PERIODS)
+        _periods.require_consecutive_dates(_periods.Calendar.of(self), data, OTHER_PERIODS)
 
-    def settings_from_data(self, table: ddc.Table) -> Values:
-        market = Market(self, table)
+    def settings_from_data(self, table: ddc.Table) -> ddc.Values:
+        market = Market(self._reading, table)
         if not (reach := 1.1 * abs(market.aggregates()).max((0, 1))).all():
             raise ddc.DataError("The inclusive values never change, so they have no VAR.")
         found = {
@@ -228,39 +243,41 @@ class Server(ddc.MarketModel):
             "has_sales": market.sold is not None,
         }
         if market.by_product:
-            found["characteristics"], found["instruments"] = _columns.regressors(self, table)
+            found["characteristics"], found["instruments"] = _columns.regressors(
+                self._reading, table
+            )
             found["price_points"] = self.price_points or plain(market.prices)
         elif "inclusive_se" not in table and np.isfinite(market.inclusive).any(3).all():
             found["propagate"] = False  # there are no errors to carry
         return found
 
-    def settings_from_params(self, params: Values) -> Values:
+    def settings_from_params(self, params: ddc.States) -> Mapping[str, ddc.Expression]:
         """Given values replace fixed ones, so that the installed bases are checked at them."""
         given = {name: params[name] for name in BASE if name in params}
         fixed = {n: x for n, x in given.items() if not isinstance(self.priors.get(n), ddc.Prior)}
         return {"priors": {**self.priors, **fixed}} if fixed else {}
 
-    def settings_for_mle(self) -> Values:
+    def settings_for_mle(self) -> ddc.Values:
         return {"propagate": False}
 
-    def prepare(self, table: ddc.Table) -> tuple[Market, Any]:
-        market = Market(self, table)
+    def prepare(self, table: ddc.Table) -> Prepared:
+        market = Market(self._reading, table)
         if not self.propagate:
             market.require_aggregates()
         if market.sold is None:
-            return market, None
+            return Prepared(market, None)
         given = {name: self.priors.get(name, self.parameters()[name].prior) for name in BASE}
         if any(isinstance(value, ddc.Prior) for value in given.values()):
             given = self.prior_centre()
-        return market, market.sold.check_bases(given["q"], given["initial_base"])
+        return Prepared(market, market.sold.check_bases(given["q"], given["initial_base"]))
 
-    def describe(self, prepared: tuple[Market, Any]) -> Mapping[str, str]:
-        market = prepared[0]
+    def describe(self, prepared: Prepared) -> Mapping[str, str]:
+        market = prepared.market
         lines = {"regions": ", ".join(market.regions)}
         if market.by_product:
-            lines["characteristics"] = ", ".join(self.characteristics) or "none"
+            lines["characteristics"] = ", ".join(self.characteristics or ()) or "none"
             lines["instruments"] = (
-                ", ".join(self.instruments) or "built from the firms' other products"
+                ", ".join(self.instruments or ()) or "built from the firms' other products"
             )
         for s, g in market.errors:
             line = f"{np.isfinite(market.inclusive[s, ..., g]).sum()} inclusive values"
@@ -275,11 +292,11 @@ class Server(ddc.MarketModel):
             lines[f"{market.formats[g]}, {market.sales[s]}"] = line
         return lines
 
-    def likelihood(self, p: Values, prepared: tuple[Market, Any]) -> None:
-        _inclusive.likelihood(self, p, prepared[0])
+    def likelihood(self, p: ddc.Params, prepared: Prepared) -> None:
+        _inclusive.likelihood(self._structure, p, prepared.market)
 
-    def outcomes(self, p: Values, prepared: tuple[Market, Any], value: Any) -> Values:
-        return _demand.outcomes(self, p, prepared[0], value, prepared[1])
+    def outcomes(self, p: ddc.Params, prepared: Prepared, value: TensorVariable) -> ddc.Values:
+        return _demand.outcomes(self._structure, self.states(), p, prepared, value)
 
     def tabulate(self, predicted: xr.Dataset) -> Mapping[str, xr.DataArray]:
         if not self.has_sales:
@@ -297,10 +314,10 @@ class Server(ddc.MarketModel):
             ) / owners.sum("region")
         return found
 
-    def sampler_defaults(self) -> Values:
+    def sampler_defaults(self) -> ddc.Values:
         return {"tune": 300, "target_accept": 0.99}
 
-    def results(self, fit: ddc.MarketFit, draws: int) -> Values:
+    def results(self, fit: ddc.MarketFit, draws: int) -> ddc.Values:
         outcomes, found = fit.outcomes(draws=draws // 2), {}
         if self.has_sales:
             sales = fit.posterior_predictive(draws=draws).bands("new_sales")
@@ -313,13 +330,14 @@ class Server(ddc.MarketModel):
             found[str(name).replace("_", " ").capitalize()] = ddc.Bands(array)
         if not self.has_sales:
             return found
-        first, name = np.eye(len(self._formats))[0], self._formats[0]
-        scenarios: dict[str, Any] = {"twice the breakdowns": {"q": lambda q: min(2 * q, 1)}}
+        structure = self._structure
+        first, name = np.eye(len(structure.formats))[0], structure.formats[0]
+        scenarios: dict[str, ddc.Values] = {"twice the breakdowns": {"q": lambda q: min(2 * q, 1)}}
         if self.price_points and self.propagate:
             scenarios[f"{name} 10% cheaper"] = {"price_factor": 1 - 0.1 * first}
-        if len(self._sales) > 1:
-            name = self._upgradable[0]
-            better = np.isin(self._formats, name) * 1.0
+        if len(structure.sales) > 1:
+            name = structure.upgradable[0]
+            better = np.isin(structure.formats, name) * 1.0
             scenarios[f"better {name} upgrades"] = {"upgrade_quality": better}
         return {**found, "Policies": fit.compare_policies(scenarios, draws=draws // 4)}
 
@@ -327,25 +345,29 @@ class Server(ddc.MarketModel):
         return True
 
     def design(
-        self, params: Values, n_units: int | None, n_periods: int | None, rng: np.random.Generator
+        self,
+        params: ddc.Values,
+        n_units: int | None,
+        n_periods: int | None,
+        rng: np.random.Generator,
     ) -> pd.DataFrame:
-        return _simulated.design(self, params, n_units or 14, n_periods, rng)
+        return _simulated.design(self._structure, params, n_units or 14, n_periods, rng)
 
     def record(
         self,
         data: pd.DataFrame,
-        prepared: tuple[Market, Any],
+        prepared: Prepared,
         drawn: xr.Dataset,
         rng: np.random.Generator,
     ) -> pd.DataFrame:
-        return _simulated.record(data, prepared[0], drawn)
+        return _simulated.record(data, prepared.market, drawn)
 
     @classmethod
     def example(cls, random_seed: int | None = None, specification: str = "full") -> ddc.Example:
         """Five simulated formats in three regions over 21 quarters. Linux enters late."""
         rng = np.random.default_rng(random_seed)
         model = cls(specification=specification, **_simulated.SETTINGS)
-        truth = _simulated.truth(model, rng)
+        truth = _simulated.truth(model._structure, specification, rng)
         return ddc.Example(
             model, model.simulate(truth, random_seed=int(rng.integers(2**31))), truth
         )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import bayesddc as ddc
 
-from ._within import Floats
+from .._arrays import Bools, Floats, Ints
 
 RARE = 20  # where a series usually sells fewer units than this, a zero may be chance
 
@@ -18,7 +18,11 @@ class Sales:
     """`units` is NaN where a format was not on offer, and `size` is by (period, region)."""
 
     def __init__(
-        self, table: ddc.Table, cells: Any, shape: tuple[int, ...], place: Callable[..., str]
+        self,
+        table: ddc.Table,
+        cells: tuple[Ints, ...],
+        shape: tuple[int, ...],
+        place: Callable[..., str],
     ) -> None:
         self._table, self._place = table, place
         units, cell = table.numbers("units"), np.ravel_multi_index(cells, shape)
@@ -58,7 +62,7 @@ class Sales:
         totals = np.nansum(self.units[0], 0) * ~np.isnan(self.units[:, 0]).all(0)
         return totals / totals.sum(1, keepdims=True).clip(1e-300)
 
-    def check_bases(self, q: float, initial: Any) -> Any:
+    def check_bases(self, q: float, initial: ArrayLike) -> Bools:
         """Refuse sales that the market has no room for. Returns the cells that can be predicted."""
         base, owners = self.opening_shares() * np.reshape(initial, (-1, 1)), []
         for t, size in enumerate(self.size):

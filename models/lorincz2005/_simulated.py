@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,14 +10,12 @@ from scipy.special import logsumexp
 
 import bayesddc as ddc
 
+from .._arrays import Floats
 from . import _inclusive
 from ._data import Market
-from ._within import Floats
+from ._settings import Structure
 
-if TYPE_CHECKING:
-    from ._model import Server
-
-SETTINGS: dict[str, Any] = {
+SETTINGS: ddc.Values = {
     "sales": ["new", "upgrade"],
     "formats": ["Linux", "NT", "NetWare", "Other", "Unix"],
     "regions": ["America", "Europe", "Japan"],
@@ -32,25 +27,25 @@ MARKET_SIZE, FIRMS = 4_000_000, 4
 BRANDS = np.array([0, -0.2, -0.4, -0.6])  # buyers like the firms with the longest lines
 
 
-def _inclusive_values(model: Server, p: Mapping[str, Any]) -> Floats:
+def _inclusive_values(structure: Structure, p: ddc.Values) -> Floats:
     """(sale, period, region, format), and NaN before a format enters."""
     held, path = {"map": np.array(p.get("map", 0.0))}, np.transpose(p["aggregate"])
-    values = np.array([_inclusive.mapped(model, held, s, x) for s, x in enumerate(path)])
+    values = np.array([_inclusive.mapped(structure, held, s, x) for s, x in enumerate(path)])
     for s, own in enumerate(values):  # upgrades need owners, so they start a quarter later
-        own[: ENTRY + s, :, np.array(model._formats) == LATE] = np.nan
-    values[1:, ..., ~np.isin(model._formats, model._upgradable)] = np.nan
+        own[: ENTRY + s, :, np.array(structure.formats) == LATE] = np.nan
+    values[1:, ..., ~np.isin(structure.formats, structure.upgradable)] = np.nan
     return values
 
 
-def truth(model: Server, rng: np.random.Generator) -> dict[str, Any]:
+def truth(structure: Structure, specification: str, rng: np.random.Generator) -> dict[str, Floats]:
     new = {
         "full": [-6.7, -5.9, -6.1, -7.2, -6.8],
         "stopping": [-4.4, -3.5, -4.2, -4.8, -4.0],
         "static": [-5.6, -4.7, -5.4, -6.0, -5.2],
     }
-    p: dict[str, Any] = {
+    stated = {
         "nesting": [[0.65, 0.85, 0.5, 0.4, 0.6], [0.5, 0.6, 0.35, 0.45, 0.75]],
-        "constant": [new[model.specification], [-2.4, -2.2, -2.6, -2.3, -2.1]],
+        "constant": [new[specification], [-2.4, -2.2, -2.6, -2.3, -2.1]],
         "noise": [0.1, 0.1],
         "price_coefficient": np.full((2, 5), -0.5),
         "var_outlook": [0.0, 0.0],
@@ -60,22 +55,22 @@ def truth(model: Server, rng: np.random.Generator) -> dict[str, Any]:
         "map": rng.normal(0, [0, 0.4, 0.15, 0.1], (2, 4, 4)),
         "map_noise": [0.08, 0.08],
     }
-    p = {name: np.array(value) for name, value in p.items()}
+    p = {name: np.array(value) for name, value in stated.items()}
     law = _inclusive.law(p)
     p["aggregate"] = np.array(
-        [law.path(rng.normal(0, 0.6, 2), model.n_periods, rng) for _ in model.regions]
+        [law.path(rng.normal(0, 0.6, 2), structure.n_periods, rng) for _ in structure.regions]
     )
     # Levels are arbitrary, so estimates are of centred series. These are centred to match.
     for _ in range(12):
-        means = np.nanmean(_inclusive_values(model, p), (1, 2))
+        means = np.nanmean(_inclusive_values(structure, p), (1, 2))
         p["map"][..., 0] -= means @ helmert(5).T
         p["aggregate"] -= means.mean(1)
     return {name: value[()] for name, value in p.items()}
 
 
 def design(
-    model: Server,
-    p: Mapping[str, Any],
+    structure: Structure,
+    p: ddc.Values,
     n_products: int,
     n_periods: int | None,
     rng: np.random.Generator,
@@ -85,7 +80,7 @@ def design(
         raise ddc.ModelError(
             "The paths in the parameter aggregate decide the periods. Give it, as the example does."
         )
-    values = _inclusive_values(model, p)
+    values = _inclusive_values(structure, p)
     noise = rng.normal(size=values.shape) * np.reshape(p.get("map_noise", 0), (-1, 1, 1, 1))
     values += noise - np.nanmean(noise + 0 * values, (1, 2), keepdims=True)
     sale, period, region, format_ = cells = np.nonzero(~np.isnan(values))
@@ -103,9 +98,9 @@ def design(
     total = logsumexp(utility, axis=1, keepdims=True)
     speed += (values[cells][:, None] - total) / 0.8  # technology moves the inclusive value
     labels = {
-        "region": (model._regions, region),
-        "format": (model._formats, format_),
-        "sale": (model._sales, sale),
+        "region": (structure.regions, region),
+        "format": (structure.formats, format_),
+        "sale": (structure.sales, sale),
     }
     columns = {
         "period": np.array([f"{1996 + t // 4}Q{t % 4 + 1}" for t in period]).repeat(n_products),

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 import bayesddc as ddc
 
-Floats = NDArray[np.float64]
+from .._arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class WithinLogit:
     first_stage_f: float
 
 
-def _span(columns: Floats, scale: Floats) -> tuple[Floats, Any]:
+def _span(columns: Floats, scale: Floats) -> tuple[Floats, Bools]:
     """An orthonormal basis of the columns, and which of them add to those before.
 
     `scale` says what counts as rounding in each.

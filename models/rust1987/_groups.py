@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,25 +13,28 @@ import bayesddc as ddc
 
 from ._madison import MAIN_SAMPLE
 
+Groups: TypeAlias = int | str | Iterable[int | str]
 
-def listed(groups: Any) -> list[Any]:
+
+def listed(groups: Groups) -> list[int | str]:
     """The groups in a number, a label or any collection of them."""
-    many = hasattr(groups, "__iter__") and not isinstance(groups, str)
-    return list(groups) if many else [groups]
+    if isinstance(groups, Iterable) and not isinstance(groups, str):
+        return list(groups)
+    return [groups]
 
 
-def _label(group: Any) -> str:
+def _label(group: object) -> str:
     return str(group).strip().casefold().removesuffix(".0")
 
 
-def _cannot_apply(groups: list[Any], message: str) -> None:
+def _cannot_apply(groups: list[int | str], message: str) -> None:
     # Models in saved fits hold the main sample whether or not anyone chose it.
     if tuple(groups) != MAIN_SAMPLE:
         raise ddc.DataError(message)
     warnings.warn(message, ddc.FitWarning, stacklevel=4)
 
 
-def chosen(data: pd.DataFrame, groups: Any, *, reading: bool = False) -> pd.DataFrame:
+def chosen(data: pd.DataFrame, groups: Groups | None, *, reading: bool = False) -> pd.DataFrame:
     """The rows of some groups. When `reading`, each of them must be there."""
     if groups is None or not isinstance(data, pd.DataFrame):
         return data

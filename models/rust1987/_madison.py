@@ -66,7 +66,7 @@ def download_madison(folder: str | os.PathLike[str], *, source: str = SOURCE) ->
     They come from a fixed commit of OpenSourceEconomics/zurcher-data on GitHub (MIT licence),
     or from a mirror given as `source`. Files that are already there are never replaced.
     """
-    import pooch
+    import pooch  # noqa: PLC0415 (checking data does without it)
 
     folder = Path(folder)
     for file in FILES.values():

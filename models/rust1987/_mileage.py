@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import bayesddc as ddc
 
+from .._arrays import Bools, Floats, Ints
 from ._madison import mileage_state
+
+Readings: TypeAlias = Floats | Ints  # miles, or states
 
 FALLS = (
     "the mileage falls, but the month before has no replacement. Put 'replace' on the last row of "
@@ -29,14 +31,18 @@ def _column(panel: ddc.Panel) -> str:
     return "state" if "state" in panel and "mileage" not in panel else "mileage"
 
 
-def replaced(panel: ddc.Panel) -> NDArray[np.bool_]:
+def replaced(panel: ddc.Panel) -> Bools:
     return panel.actions(("keep", "replace")) == 1
 
 
-def states(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.int64]:
+def states(panel: ddc.Panel, n_states: int, bin_size: float) -> Ints:
     name = _column(panel)
-    values: NDArray[Any] = panel.integers(name) if name == "state" else panel.numbers(name)
-    state = values if name == "state" else mileage_state(np.clip(values, 0, 1e15), bin_size)
+    values: Readings
+    if name == "state":
+        values = state = panel.integers(name)
+    else:
+        values = panel.numbers(name)
+        state = mileage_state(np.clip(values, 0, 1e15), bin_size)
     panel.require(values >= 0, lambda i: f"{name} is negative ({values[i]:,.0f}).")
     if "action" in panel:
         _check_coding(panel, name, values, state, n_states)
@@ -60,19 +66,20 @@ def states(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.int64
     return state
 
 
-def _mean_rise(panel: ddc.Panel, values: Any) -> float:
+def _mean_rise(panel: ddc.Panel, values: Readings) -> float:
     """In the months without a fall, leaving out the largest twentieth."""
     steps = np.sort((values - panel.previous(values))[panel.follows])
     steps = steps[steps >= 0]
     return float(steps[: steps.size - steps.size // 20].mean()) if steps.size else 0.0
 
 
-def _are_states(panel: ddc.Panel, values: Any, n_states: int) -> bool:
+def _are_states(panel: ddc.Panel, values: Readings, n_states: int) -> bool:
     """Whether figures called mileage are whole numbers that fit the grid and rise like states."""
-    return not (values % 1).any() and values.max() < n_states and _mean_rise(panel, values) <= 2
+    fit_the_grid = not (values % 1).any() and bool(values.max() < n_states)
+    return fit_the_grid and _mean_rise(panel, values) <= 2
 
 
-def _refuse_one_state(panel: ddc.Panel, name: str, values: Any, n_states: int) -> None:
+def _refuse_one_state(panel: ddc.Panel, name: str, values: Readings, n_states: int) -> None:
     low, high = MONTHLY_MILES
     if not values.any():
         remedy, mend = "Check the column.", ""
@@ -89,7 +96,7 @@ def _refuse_one_state(panel: ddc.Panel, name: str, values: Any, n_states: int) -
     panel.require(values < values.max(), f"{message} {remedy}".strip(), mend=mend)
 
 
-def _mend_for_reset(panel: ddc.Panel, values: Any, resets: Any) -> str | None:
+def _mend_for_reset(panel: ddc.Panel, values: Readings, resets: Bools) -> str | None:
     """After a late action the new engine has run a month, so only by chance is it still at 0."""
     if values[resets].any():
         return "late-action"
@@ -98,7 +105,9 @@ def _mend_for_reset(panel: ddc.Panel, values: Any, resets: Any) -> str | None:
     return "early-reset" if stays ** resets.sum() < CHANCE else None
 
 
-def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any, n_states: int) -> None:
+def _check_coding(
+    panel: ddc.Panel, name: str, values: Readings, state: Ints, n_states: int
+) -> None:
     flag, before = replaced(panel), panel.previous(state)
     was_new, falls = panel.follows & panel.previous(flag), panel.follows & (state < before)
     worn = was_new & (before >= WORN)
@@ -129,7 +138,7 @@ def _check_coding(panel: ddc.Panel, name: str, values: Any, state: Any, n_states
         )
 
 
-def rises(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.float64]:
+def rises(panel: ddc.Panel, n_states: int, bin_size: float) -> Floats:
     """The rise in the state that led to each row, or NaN if it is not known."""
     state, was_new = states(panel, n_states, bin_size), panel.previous(replaced(panel))
     rise = np.where(panel.follows, state - np.where(was_new, 0, panel.previous(state)), np.nan)
@@ -147,7 +156,7 @@ def rises(panel: ddc.Panel, n_states: int, bin_size: float) -> NDArray[np.float6
     return np.where(np.isnan(given), rise, given)
 
 
-def warn_of_wild(panel: ddc.Panel, rises: NDArray[np.float64], bin_size: float) -> None:
+def warn_of_wild(panel: ddc.Panel, rises: Floats, bin_size: float) -> None:
     """Name the rises that stand far apart from the rest: over twice the next smaller, plus one."""
     known = rises[~np.isnan(rises)]
     if not known.size:
@@ -207,7 +216,7 @@ def _not_from_one(panel: ddc.Panel) -> str | None:
     return "some rows have state 0" if panel.numbers("state").min() < 1 else None
 
 
-def _before_reset(panel: ddc.Panel) -> dict[str, Any]:
+def _before_reset(panel: ddc.Panel) -> dict[str, Floats]:
     name, flag = _column(panel), replaced(panel)
     values = panel.numbers(name)
     before = panel.previous(values)
@@ -216,14 +225,14 @@ def _before_reset(panel: ddc.Panel) -> dict[str, Any]:
     return {name: np.where(flag, np.where(panel.follows, before + usual, np.nan), values)}
 
 
-def _since_replacement(panel: ddc.Panel) -> dict[str, Any]:
+def _since_replacement(panel: ddc.Panel) -> dict[str, Floats]:
     name = _column(panel)
     values = panel.numbers(name)
     fitted = np.where(panel.previous(replaced(panel)), panel.previous(values), np.nan)
     return {name: values - pd.Series(np.where(panel.is_first, 0, fitted)).ffill().to_numpy()}
 
 
-def _changed(name: str, factor: float, shift: float, panel: ddc.Panel) -> dict[str, Any]:
+def _changed(name: str, factor: float, shift: float, panel: ddc.Panel) -> dict[str, Floats]:
     return {name: panel.numbers(name) * factor + shift}
 
 

@@ -6,21 +6,24 @@ import os
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import bayesddc as ddc
 
 from . import _groups, _mileage
 from ._madison import read_madison
 
+if TYPE_CHECKING:
+    import pymc as pm
+
 POWERS = {"quadratic": ["linear", "quadratic"], "cubic": ["linear", "quadratic", "cubic"]}
 COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
 INCREMENTS = ("multinomial", "exponential")
-Values = Mapping[str, Any]
 UNIFORM = ddc.Prior("Dirichlet", a=1)
 USUAL_WIDTH = 3
 
@@ -59,13 +62,13 @@ class BusEngine(ddc.Model):
         Priors by parameter name, in place of those in the model card.
     """
 
-    beta: Any = 0.9999
+    beta: float | ddc.Prior = 0.9999
     cost: str = "linear"
     n_states: int = 90
     bin_size: float = 5000
     increments: str = "multinomial"
     max_increment: int | None = None
-    groups: Any = None
+    groups: _groups.Groups | None = None
 
     unit_name: ClassVar[str] = "bus"
     period_name: ClassVar[str] = "month"
@@ -88,12 +91,12 @@ class BusEngine(ddc.Model):
         if self.groups is not None and not _groups.listed(self.groups):
             raise ddc.ModelError("groups is empty. Name some, or leave it unset.")
 
-    def states(self) -> Values:
+    def states(self) -> ddc.Values:
         return {
             "mileage": ddc.Grid(start=self.bin_size / 2, step=self.bin_size, size=self.n_states)
         }
 
-    def actions(self, s: Values) -> dict[str, ddc.Action]:
+    def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         return {"keep": ddc.Action(), "replace": ddc.Action(sets={"mileage": self.bin_size / 2})}
 
     def parameters(self) -> dict[str, ddc.Parameter]:
@@ -138,13 +141,13 @@ class BusEngine(ddc.Model):
             )
         return parameters
 
-    def priors_in_format_1(self) -> Values:
+    def priors_in_format_1(self) -> ddc.Values:
         default, own = _prior_of_rises(self._stated_width() or USUAL_WIDTH), self.parameters()
         if default == UNIFORM or "p" in self.priors or "p" not in own or own["p"].prior != default:
             return {}
         return {"p": UNIFORM}
 
-    def _costs(self, p: Values) -> Any:
+    def _costs(self, p: ddc.Params) -> TensorVariable:
         """The monthly maintenance cost in each state."""
         x, theta = np.arange(self.n_states, dtype=float), p["theta"]
         if self.cost in POWERS:
@@ -158,12 +161,12 @@ class BusEngine(ddc.Model):
             return 0.001 * (theta * x + pt.concatenate([np.zeros(2), drift]))
         return theta * (0.001 * x)
 
-    def payoffs(self, p: Values, s: Values) -> Values:
+    def payoffs(self, p: ddc.Params, s: ddc.States) -> Mapping[str, ddc.Expression]:
         costs = self._costs(p)
         when_new = costs[0] if self.cost == "hyperbolic" else 0  # zero in the other forms
         return {"keep": -costs, "replace": -p["RC"] - when_new}
 
-    def transitions(self, p: Values) -> Values:
+    def transitions(self, p: ddc.Params) -> Mapping[str, ddc.Law]:
         if self.increments == "multinomial":
             return {"mileage": ddc.Increments(p["p"], observed="increment")}
         # With mileage uniform within its bin, this is the chance of crossing k bins or more.
@@ -172,14 +175,14 @@ class BusEngine(ddc.Model):
         rises = pt.concatenate([1 - beyond[:1], -pt.expm1(-rate) * beyond[:-1], beyond[-1:]])
         return {"mileage": ddc.Increments(rises, observed="increment")}
 
-    def likelihood(self, p: Values, panel: ddc.Panel) -> list[str]:
+    def likelihood(self, p: ddc.Params, panel: ddc.Panel) -> list[str]:
         """The paper's exponential density, where the data has miles and not just their bins."""
         if self.increments != "exponential" or "mileage" not in panel:
             return []
         mileage = panel.numbers("mileage")
         if np.allclose(mileage, self.observe(panel)["mileage"]):
             return []
-        import pymc as pm
+        import pymc as pm  # noqa: PLC0415 (checking data does without it)
 
         miles = mileage - np.where(
             panel.previous(_mileage.replaced(panel)), 0, panel.previous(mileage)
@@ -189,19 +192,19 @@ class BusEngine(ddc.Model):
         pm.Exponential("monthly_miles", scale=p["mean_miles"], observed=observed)
         return ["mileage"]
 
-    def sampler_defaults(self) -> Values:
+    def sampler_defaults(self) -> ddc.Values:
         # Where costs can fall with mileage, replacement stops abruptly, and with beta estimated
         # the posterior is a curved ridge. Both need small steps.
         if self.cost in (*POWERS, "nonparametric") or isinstance(self.beta, ddc.Prior):
             return {"target_accept": 0.99, "tune": 800}
         return {}
 
-    def derived(self, p: Values) -> Values:
+    def derived(self, p: ddc.Params) -> ddc.Values:
         if self.cost != "nonparametric":
             return {}
         return {"cost": (self._costs(p), {"mileage": self.states()["mileage"]})}
 
-    def observe(self, panel: ddc.Panel) -> Values:
+    def observe(self, panel: ddc.Panel) -> ddc.Values:
         return {
             "mileage": (_mileage.states(panel, self.n_states, self.bin_size) + 0.5) * self.bin_size
         }
@@ -214,7 +217,7 @@ class BusEngine(ddc.Model):
         stated = stated.arguments.get("a") if isinstance(stated, ddc.Prior) else stated
         return len(stated) if isinstance(stated, tuple) else None
 
-    def settings_from_data(self, panel: ddc.Panel) -> Values:
+    def settings_from_data(self, panel: ddc.Panel) -> ddc.Values:
         if self.groups is not None:
             panel.filled("group")  # the rows were chosen by it, so a mapping of it is in use
         rises = _mileage.rises(panel, self.n_states, self.bin_size)
@@ -232,7 +235,7 @@ class BusEngine(ddc.Model):
         )
         return {"max_increment": width - 1}
 
-    def settings_from_params(self, params: Values) -> Values:
+    def settings_from_params(self, params: ddc.States) -> Mapping[str, ddc.Expression]:
         if self.increments == "multinomial" and np.ndim(params.get("p", 0)) >= 1:
             fits = self._stated_width() in (None, np.shape(params["p"])[-1])
             priors = {name: prior for name, prior in self.priors.items() if fits or name != "p"}
@@ -246,7 +249,8 @@ class BusEngine(ddc.Model):
             and isinstance(sources[0], str | os.PathLike)
             and Path(sources[0]).is_dir()
         ):
-            sources = (read_madison(sources[0], self.groups, bin_size=self.bin_size),)
+            groups: Any = self.groups  # read_madison refuses those that are not its numbers
+            sources = (read_madison(sources[0], groups, bin_size=self.bin_size),)
         return _groups.chosen(super().read(*sources, **options), self.groups, reading=True)
 
     # `groups` also holds for data that did not come through `read`.
@@ -254,7 +258,7 @@ class BusEngine(ddc.Model):
     def check(self, data: pd.DataFrame) -> pd.Series:
         return super().check(_groups.chosen(data, self.groups))
 
-    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+    def build(self, data: pd.DataFrame, **options: Any) -> pm.Model:
         return super().build(_groups.chosen(data, self.groups), **options)
 
     def fit(self, data: pd.DataFrame, **options: Any) -> ddc.Fit:
@@ -266,7 +270,7 @@ class BusEngine(ddc.Model):
     def identification(self, data: pd.DataFrame) -> ddc.Identification:
         return super().identification(_groups.chosen(data, self.groups))
 
-    def prior_predictive(self, data: pd.DataFrame, **options: Any) -> Any:
+    def prior_predictive(self, data: pd.DataFrame, **options: Any) -> ddc.Predictive:
         return super().prior_predictive(_groups.chosen(data, self.groups), **options)
 
     def layout(self, data: pd.DataFrame) -> Mapping[str, str | int]:
@@ -275,7 +279,7 @@ class BusEngine(ddc.Model):
     def mends(self) -> Mapping[str, ddc.Mend]:
         return {**super().mends(), **_mileage.mends(self.n_states, self.bin_size)}
 
-    def results(self, fit: ddc.Fit, draws: int) -> Values:
+    def results(self, fit: ddc.Fit, draws: int) -> ddc.Values:
         rc = (
             fit.idata.posterior["RC"].mean().item()
             if "RC" in fit.idata.posterior
