@@ -1,53 +1,119 @@
+"""How the tests are spread over the workers, and the fixtures that they share.
+
+Imports are inside the fixtures, since the workers start only after this file has been read.
+"""
+
+import gc
 import os
+import sys
 from pathlib import Path
 
-import matplotlib
-import numpy as np
 import pytest
-import reference
-import xarray as xr
-from machines import fit_at
-from shops import POOLED, SHOP, Shop, shops
+from xdist.scheduler import LoadFileScheduling
 
-from bayesddc._likelihood.observe import observe
-from bayesddc._statement.spec import spec_of
-from bayesddc_models import BusEngine, Processor, Server
-from bayesddc_models.rust1987 import read_madison
+os.environ["MPLBACKEND"] = "Agg"
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the workers fill the cores
+    os.environ.setdefault(variable, "1")
 
-matplotlib.use("Agg")
+# One worker takes all the files that compile a density, in this order, so that it compiles each Op
+# and each graph once. Its first file needs no kernel, which the other worker meanwhile compiles.
+COMPILING = [
+    "compiling", "markets", "sampling", "policies", "predictive", "loo", "page", "fit_files",
+    "reweighting", "madison", "cli", "docs", "studies", "fallbacks", "heterogeneity", "own_models",
+]  # fmt: skip
+# The files that are not named follow these. They are short, so the workers finish together.
+FIRST = ["bellman", "structured", "processor", "server", "mainframe", "saved_fits", "reports"]
 
-# These compile for a minute or more. Starting with them lets the two workers finish together.
-LONG = ["studies", "own_models", "processor", "fit", "server", "bellman", "saved_fits"]
-LONG += ["extrapolation", "mainframe", "docs", "structured"]
+
+def subject(nodeid):
+    return Path(nodeid.partition("::")[0]).stem.removeprefix("test_")
 
 
+class Scheduling(LoadFileScheduling):
+    def _split_scope(self, nodeid):
+        return "compiling" if subject(nodeid) in COMPILING else super()._split_scope(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return Scheduling(config, log) if config.getoption("dist") == "loadfile" else None
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONG)
+    for item in items:
+        if not (item.get_closest_marker("heavy") or item.get_closest_marker("slow")):
+            item.add_marker("quick")
+    place = {name: i for i, name in enumerate(COMPILING + FIRST)}
+    items.sort(key=lambda item: place.get(subject(item.nodeid), len(place)))
+
+
+def pytest_collection_finish():
+    """Graphs are millions of small objects: collect them seldom, and keep no stack for each."""
+    import pytensor
+
+    pytensor.config.traceback__limit = 0
+    gc.freeze()
+    gc.set_threshold(100_000, 10, 10)
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import matplotlib.pyplot as plt
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
-    plt.close("all")
+
+@pytest.fixture
+def without_c():
+    """PyMC 5 would compile C to fold constants and to find a starting point."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """`fit` compiles nothing."""
+    from bayesddc._compile.graphs import interpret
+
+    monkeypatch.setattr("bayesddc._estimation.density.compile_graph", interpret)
+    monkeypatch.setattr("bayesddc._estimation.density._compiled", {})
+
+
+@pytest.fixture
+def without_nuts(interpreted, monkeypatch):
+    """`fit` compiles nothing, and draws from the normal approximation that NUTS would start at."""
+    from machines import normal_chains
+
+    monkeypatch.setattr("bayesddc._estimation.sampling.run_chains", normal_chains)
+
+
+@pytest.fixture
+def short_reports(monkeypatch):
+    """A report's results take the fewest draws that it allows."""
+    monkeypatch.setattr("bayesddc._report.page.WORK", 1)
 
 
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("BAYESDDC_TEST_DATA")
     if not folder:
-        pytest.skip("BAYESDDC_TEST_DATA does not name a folder of real data (see docs/testing.md)")
+        pytest.skip("BAYESDDC_TEST_DATA does not name a folder of real data (see CONTRIBUTING.md)")
     return Path(folder)
 
 
 @pytest.fixture(scope="session")
 def madison(real_data):
+    from bayesddc_models.rust1987 import read_madison
+
     return read_madison(real_data / "madison")
 
 
 @pytest.fixture(scope="session")
 def bus():
+    from bayesddc_models import BusEngine
+
     return BusEngine.example(random_seed=1)
 
 
@@ -57,9 +123,46 @@ def bus_fit(bus):
 
 
 @pytest.fixture(scope="session")
+def processors():
+    from bayesddc_models import Processor
+
+    return Processor.example(random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def servers():
+    from bayesddc_models import Server
+
+    return Server.example(random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def shop_fit():
+    from machines import fit_at
+    from shops import SHOP, Shop, shops
+
+    return fit_at(Shop(), shops(Shop(), SHOP), SHOP, draws=1)
+
+
+@pytest.fixture(scope="session")
+def pooled_fit():
+    from machines import fit_at
+    from shops import POOLED, Shop, shops
+
+    model = Shop(varying=["margin"], pool_by="region", pool_levels=["north", "south"])
+    return fit_at(model, shops(model, POOLED), POOLED, draws=1)
+
+
+@pytest.fixture(scope="session")
 def check_gradient():
     """Compares the log posterior's gradient with finite differences, in random directions."""
+    import numpy as np
+    import reference
+    import xarray as xr
+
     from bayesddc._estimation.density import Density
+    from bayesddc._likelihood.observe import observe
+    from bayesddc._statement.spec import spec_of
 
     def check(model, data, at=None):
         density, rng = Density(model.build(data), compiled=False), np.random.default_rng(0)
@@ -82,24 +185,3 @@ def check_gradient():
             assert gradient @ step == pytest.approx(expected, rel=1e-5, abs=1e-4)
 
     return check
-
-
-@pytest.fixture(scope="session")
-def processors():
-    return Processor.example(random_seed=1)
-
-
-@pytest.fixture(scope="session")
-def servers():
-    return Server.example(random_seed=1)
-
-
-@pytest.fixture(scope="session")
-def shop_fit():
-    return fit_at(Shop(), shops(Shop(), SHOP), SHOP, draws=1)
-
-
-@pytest.fixture(scope="session")
-def pooled_fit():
-    model = Shop(varying=["margin"], pool_by="region", pool_levels=["north", "south"])
-    return fit_at(model, shops(model, POOLED), POOLED, draws=1)

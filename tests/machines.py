@@ -6,8 +6,11 @@ import reference
 import xarray as xr
 
 import bayesddc as ddc
+from bayesddc._api.fit import fitted_of
 from bayesddc._api.market_fit import as_fit
+from bayesddc._compile.chains import Chains, Rejections
 from bayesddc._estimation.fitted import Fitted
+from bayesddc._estimation.transport import thinned
 from bayesddc._likelihood.observe import observe
 from bayesddc._statement.spec import spec_of
 
@@ -44,6 +47,19 @@ class Machine(ddc.Model):
 def machine_log_probs(slope, cost, p, beta=0.9, n=8):
     """(wear, action), by the plain reference."""
     return reference.bus(cost, slope * np.arange(n), p, beta)[0]
+
+
+def normal_chains(target, stats, options):
+    """In place of NUTS: independent draws, right where the whitening makes the posterior normal."""
+    shape, size = (options["chains"], options["draws"]), target.whitening.centre.size
+    u = np.random.default_rng(options["seed"]).normal(size=(*shape, size))
+    return Chains(u, {name: np.zeros(shape, bool) for name in stats}, Rejections.none(size))
+
+
+def with_fewer_draws(fit, n):
+    """For results that solve the model at every draw."""
+    groups = {name: thinned(group, n) for name, group in fitted_of(fit).groups.items()}
+    return ddc.Fit(fit.model, fit.data, groups, fit.info)
 
 
 def fit_at(model, data, params, draws=4):

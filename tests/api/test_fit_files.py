@@ -14,6 +14,7 @@ from bayesddc_models import BusEngine
 pytestmark = pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
 
 
+@pytest.mark.heavy
 def test_a_saved_fit_opens_whole(bus, tmp_path):
     data = bus.data.assign(
         unit="bus/" + bus.data["unit"].astype(str),

@@ -46,6 +46,7 @@ ROOF = {
 }
 
 
+@pytest.mark.heavy
 def test_a_finite_horizon_with_transitions_by_action_is_solved_and_recovered(tmp_path):
     value, ignored = np.zeros(4), reference.bus_transition(ROOF["worsens"], 4)[0]
     for _ in range(12):

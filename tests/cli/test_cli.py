@@ -13,6 +13,8 @@ import pytest
 import bayesddc as ddc
 from bayesddc._cli import main
 
+pytestmark = pytest.mark.usefixtures("short_reports")
+
 
 def run(capsys, *arguments):
     code = main([str(argument) for argument in arguments])
@@ -63,6 +65,7 @@ def test_simulated_data_round_trips_through_renamed_columns(capsys, tmp_path):
     assert found["params"]["RC"] == pytest.approx(6, abs=4 * found["se"]["RC"])
 
 
+@pytest.mark.heavy
 def test_the_kind_of_errors_comes_from_the_flag_or_the_run_file(capsys, tmp_path, bus):
     (tmp_path / "run.toml").write_text('[mle]\nerrors = "hessian"')
     arguments = ["mle", "rust1987", "--seed", 1, "--json", "--config", tmp_path / "run.toml"]
@@ -116,6 +119,7 @@ seed = 3
 """
 
 
+@pytest.mark.heavy
 def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
     (tmp_path / "run.toml").write_text(CONFIG)
     arguments = ["--config", tmp_path / "run.toml", "--out", tmp_path, "--tables", "--draws", 60]
@@ -154,6 +158,7 @@ def test_a_bad_config_is_refused_before_sampling(capsys, tmp_path, text, message
     assert message in err
 
 
+@pytest.mark.heavy
 def test_ctrl_c_keeps_the_draws_so_far(capsys, tmp_path, monkeypatch):
     import nutpie
 
@@ -161,7 +166,8 @@ def test_ctrl_c_keeps_the_draws_so_far(capsys, tmp_path, monkeypatch):
 
     @functools.wraps(sample)
     def interrupted(*arguments, **options):
-        threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+        if options["draws"] == 500_000:  # and not the self-test of the sampler
+            threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
         return sample(*arguments, **options)
 
     monkeypatch.setattr(nutpie, "sample", interrupted)

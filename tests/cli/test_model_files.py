@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 import bayesddc as ddc
 from bayesddc._cli import main
@@ -11,6 +12,8 @@ from bayesddc._cli import main
 COAL = Path(__file__).parents[2] / "examples" / "coal_model.py"
 
 
+@pytest.mark.usefixtures("without_nuts", "short_reports")
+@pytest.mark.heavy
 def test_the_coal_panel_from_the_command_line(real_data, tmp_path, capsys):
     source = real_data / "eia860_coal_panel.csv"
     assert main(["check", f"{COAL}:Coal", str(source)]) == 1

@@ -28,6 +28,7 @@ def test_fixed_shares_keep_their_types(costs):
     assert (abs(estimate.params["cost"] - costs) < 4 * estimate.se["cost"]).all()
 
 
+@pytest.mark.heavy
 def test_types_with_covariates_are_put_in_order_and_clustered(monkeypatch):
     model = Machine(n_types=2, varying=["cost"], type_covariates=["big"], priors={"p": RISES})
     truth = {"slope": 0.4, "cost": [2, 6], "type_share": [0.7, 0.3], "type_effect": [[1.5]]}
@@ -53,6 +54,7 @@ def test_types_with_covariates_are_put_in_order_and_clustered(monkeypatch):
     np.testing.assert_allclose(flat(estimate.se), expected, rtol=1e-4)
 
 
+@pytest.mark.heavy
 def test_observed_levels_are_never_permuted():
     class Sized(Machine):
         def states(self):

@@ -51,6 +51,7 @@ def firm(chain, unit, prior, domain="real", names=("b1", "b2", "b3")):
         pytest.param(2, ddc.Prior("LogNormal", mu=0, sigma=1), "positive", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.heavy
 def test_results_do_not_depend_on_units(seed, prior, domain):
     rng = np.random.default_rng(seed)
     chain = rng.dirichlet(np.full(6, 3), 6)
@@ -79,6 +80,7 @@ def test_results_do_not_depend_on_units(seed, prior, domain):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e6])
+@pytest.mark.heavy
 def test_what_is_not_identified_is_found_in_any_units(unit):
     chain, truth = np.full((6, 6), 1 / 6), {"b0": -1, "entry": 1, "b1": 0.3, "b2": 0, "b3": 0}
     rows = firm(chain, 1, normal()).simulate(truth, n_units=100, n_periods=20, random_seed=1)

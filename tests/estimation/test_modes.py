@@ -70,6 +70,7 @@ def test_maximum_likelihood_passes_it_too():
     assert [*found["taste"], found["bend"]] == pytest.approx([-1, 1, 1], abs=1e-4)
 
 
+@pytest.mark.heavy
 def test_a_check_ends_the_first_climb_but_only_skips_a_later_one():
     density = Density(Trap().build(DATA), compiled=False)
 
@@ -158,6 +159,7 @@ def two_betas():
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.heavy
 def test_two_discount_factors_get_their_shares(two_betas, large, monkeypatch):
     if large:  # only the profile over beta is left
         monkeypatch.setattr("bayesddc._estimation.modes.MAX_STATES", 0)
@@ -203,6 +205,7 @@ def test_a_curved_ridge_is_one_mode():
 
 
 @pytest.mark.parametrize("centres", [4, pytest.param([3.9, 4.1], marks=pytest.mark.slow)])
+@pytest.mark.heavy
 def test_exchanged_labels_are_not_another_mode(centres):
     model = Machine(n_types=2, varying=["cost"], priors={"p": TRUTH["p"], "cost": normal(centres)})
     truth = {"slope": 0.4, "cost": [2, 6], "type_share": [0.6, 0.4]}

@@ -5,12 +5,14 @@ import re
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from buses import QUICK
 from pytensor.compile.mode import Mode
 
 import bayesddc as ddc
 from bayesddc._api.fit import fitted_of
+from bayesddc._compile.graphs import plain_mode
 from bayesddc._estimation.diagnostics import problems
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
@@ -28,6 +30,7 @@ def test_the_fit_recovers_the_truth(bus, bus_fit):
     assert bus_fit.warnings == []
 
 
+@pytest.mark.heavy
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(bus):
     one, two, other = (
         bus.model.fit(bus.data, random_seed=seed, cores=cores, **QUICK).idata.posterior["RC"]
@@ -37,6 +40,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(bus):
     assert not np.allclose(one, other)
 
 
+@pytest.mark.heavy
 def test_two_step_fixes_the_increments_at_their_frequencies(bus):
     built = bus.model.build(bus.data, transitions="two-step")
     assert [rv.name for rv in built.free_RVs] == ["RC", "theta"]
@@ -62,9 +66,11 @@ def test_problems_are_put_in_plain_words(bus, bus_fit):
     assert re.search(r"7 solves .* failed.*payoff was NaN", text)
 
 
+@pytest.mark.heavy
 def test_pymc_works_on_the_built_model_with_spawned_workers(bus, bus_fit):
     with bus.model.build(bus.data):
-        mode = pm.find_MAP(progressbar=False)
+        with pytensor.config.change_flags(mode=plain_mode(), cxx=""):
+            mode = pm.find_MAP(progressbar=False)
         idata = pm.sample(
             300, tune=300, chains=2, cores=2, nuts_sampler="pymc", mp_ctx="spawn",
             random_seed=1, progressbar=False,

@@ -9,7 +9,6 @@ from machines import TRUTH, Machine, normal
 from scipy.stats import norm, truncnorm
 
 import bayesddc as ddc
-from bayesddc._compile.graphs import interpret
 from bayesddc._estimation.bounds import piles
 from bayesddc._estimation.draws import Draws
 from bayesddc._estimation.sampling import Sampled
@@ -84,6 +83,8 @@ def data():
 
 
 @pytest.mark.parametrize("action", ["ignore", "always"])
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.heavy
 def test_a_fit_keeps_every_warning_whatever_the_filters(data, action, monkeypatch):
     class Wide(Machine):
         def parameters(self):
@@ -96,8 +97,6 @@ def test_a_fit_keeps_every_warning_whatever_the_filters(data, action, monkeypatc
         return Sampled({"posterior": draws, "sample_stats": stats}, {}, [])
 
     monkeypatch.setattr("bayesddc._estimation.posterior.sample", sample)
-    monkeypatch.setattr("bayesddc._estimation.density.compile_graph", interpret)
-    monkeypatch.setattr("bayesddc._estimation.density._compiled", {})
     model = Wide(priors={"cost": uniform(0, 2)})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter(action)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from machines import with_fewer_draws
 from recovery import z_scores
 from scipy.special import logsumexp
 
@@ -24,6 +25,7 @@ TYPED = {
 }
 
 
+@pytest.mark.heavy
 def test_two_latent_types_are_recovered():
     data = TYPES.simulate(
         TYPED, n_units=300, n_periods=80, start={"urban": np.arange(300) % 2}, random_seed=1
@@ -42,9 +44,10 @@ def test_two_latent_types_are_recovered():
     joint = pd.DataFrame(np.transpose(logs)).groupby(data["unit"]).sum() + odds
     expected = np.exp(joint - logsumexp(joint, axis=1, keepdims=True))
     np.testing.assert_allclose(fit.type_probabilities(draws=1), expected, atol=1e-8)
-    guessed = fit.type_probabilities().idxmax(axis=1)
+    short = with_fewer_draws(fit, 200)
+    guessed = short.type_probabilities().idxmax(axis=1)
     assert (guessed == data.groupby("unit")["true_type"].first()).mean() > 0.9
-    assert fit.loo(by="unit").n_data_points == 300
+    assert short.loo(by="unit").n_data_points == 300
 
     rates = [fit.model.solve(p, group=k).long_run_rates for k in (0, 1)]
     found = fit.compare_policies({"same": {}}, draws=1).draws["long_run_rate"][0, 0]

@@ -33,6 +33,7 @@ def invoice(p, panel):
     pm.Potential("invoice", -(((p["cost"] - 3.5) / 0.1) ** 2) / 2)
 
 
+@pytest.mark.heavy
 def test_a_potential_counts(data):
     (choices, moves), model = machine_terms(data), hooked(invoice)
     estimate = model.mle(data)
@@ -52,6 +53,7 @@ def test_a_potential_counts(data):
     assert model.mle(data, transitions="two-step").params["cost"] == pytest.approx(3.5)
 
 
+@pytest.mark.heavy
 def test_one_potential_can_identify_two_parameters(data):
     def hook(p, panel):
         pm.Potential("survey", -((p["a"] - 1) ** 2) / 2 - 2 * (p["b"] - 2) ** 2)
@@ -82,6 +84,7 @@ def test_observed_variables_may_depend_on_each_other(data):
     assert estimate.params["a"] == pytest.approx((2 + 4 + 6) / 3)
 
 
+@pytest.mark.heavy
 def test_bhhh_gives_way_or_warns_where_few_observations_bear_on_a_parameter(data):
     def model(observed):
         def hook(p, panel):

@@ -73,6 +73,7 @@ def test_exponential_increments_match_binned_exponential_mileage():
         ),
     ],
 )
+@pytest.mark.heavy
 def test_maximum_likelihood_recovers_simulated_values(settings, truth):
     model = BusEngine(**settings)
     estimate = model.mle(model.simulate(truth, n_units=1000, n_periods=200, random_seed=1))
@@ -180,6 +181,7 @@ def test_a_wild_reading_is_named(bus, wild):
         assert "warning" not in skewed.check(data)
 
 
+@pytest.mark.heavy
 def test_unseen_rises_get_no_count_each(bus):
     counts = np.array([175, 295, 2])
 

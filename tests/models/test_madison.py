@@ -36,6 +36,7 @@ def test_all_eight_groups_match_an_independent_coding(real_data):
         ([1, 2, 3, 4], [2845, 5215, 96], 0, 7.3055, 70.2769, -306.641, -5755.00),
     ],
 )
+@pytest.mark.heavy
 def test_rusts_table(real_data, transitions, groups, counts, beta, rc, theta, choices, increments):
     data = read_madison(real_data / "madison", groups)
     assert np.bincount(data["increment"]).tolist() == counts
@@ -54,6 +55,7 @@ def test_rusts_table(real_data, transitions, groups, counts, beta, rc, theta, ch
         ("cubic", {}, -162.988),
     ],
 )
+@pytest.mark.heavy
 def test_other_cost_forms(madison, cost, params, loglik):
     estimate = BusEngine(cost=cost).mle(madison.query("group == 4"))
     assert {name: estimate.params[name] for name in params} == pytest.approx(params, abs=5e-4)
@@ -93,6 +95,7 @@ def test_the_posterior_matches_quadrature(madison):
     assert fit.warnings == []
 
 
+@pytest.mark.heavy
 def test_groups_that_never_replace(madison):
     data = madison.query("group <= 2")
     with pytest.raises(ddc.EstimationError, match="No finite maximum likelihood estimate of RC"):

@@ -81,6 +81,7 @@ def test_the_exact_solver_matches_a_dense_one_in_values_and_gradients():
     [{"form": "sqrt"}, {"form": "cubic"}, {"form": "minimum"}, {"polynomial_degree": 3}],
     ids=str,
 )
+@pytest.mark.heavy
 def test_gradients_match_finite_differences(data, check_gradient, settings):
     at = (
         TRUTH if settings.get("form", "sqrt") == "sqrt" else {k: TRUTH[k] for k in list(TRUTH)[-8:]}
@@ -88,6 +89,7 @@ def test_gradients_match_finite_differences(data, check_gradient, settings):
     check_gradient(SMALL.replace(**settings), data, at)
 
 
+@pytest.mark.heavy
 def test_the_parametric_error_falls_as_the_basis_grows(data):
     def logs(model):
         observations = observe(spec_of(model), data)

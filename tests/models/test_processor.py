@@ -90,7 +90,9 @@ def test_the_example_behaves_like_the_papers_market(market, predicted):
 
 
 def test_consumers_expect_the_growth_that_the_ladder_gives(market):
-    _, quality = _simulated._paths(market.model, market.truth, 20_000, np.random.default_rng(0))
+    _, quality = _simulated.paths(
+        market.model._expected, market.truth, 20_000, np.random.default_rng(0)
+    )
     values = {name: pt.as_tensor(value) for name, value in market.truth.items()}
     rises, chances = market.model._expected._rises(values)
     assert rises @ interpret([], [chances])()[0] == pytest.approx(quality[-1].mean() / 2e4, 0.02)
@@ -124,6 +126,7 @@ def test_the_brand_premium_at_table_2(market):
     ],
     ids=str,
 )
+@pytest.mark.heavy
 def test_gradients_match_finite_differences(market, check_gradient, settings):
     data = market.model.simulate(market.truth, n_units=30, n_periods=30, random_seed=1)
     data["cost"] = data["price"] + np.random.default_rng(0).normal(0, 10, len(data))
@@ -164,6 +167,7 @@ def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
     np.testing.assert_allclose(logs(*observations.complete(market.truth).values())[0], expected)
 
 
+@pytest.mark.heavy
 def test_prior_draws_that_cannot_be_solved_are_counted(market):
     model = market.model.replace(n_lags=8)
     with pytest.warns(ddc.FitWarning) as caught:
@@ -173,12 +177,14 @@ def test_prior_draws_that_cannot_be_solved_are_counted(market):
     assert "beyond their grid" in rough
 
 
+@pytest.mark.heavy
 def test_a_fit_can_start_where_nearly_everyone_would_own(market):
     density = Density(market.model.replace(n_segments=1).build(market.data), compiled=False)
     logp, gradient = density(density.centre())
     assert np.isfinite([logp, *gradient]).all()
 
 
+@pytest.mark.heavy
 def test_table_2_is_estimated_in_two_steps(market):
     models = market.model.specifications()
     assert {model.default_transitions() for model in models.values()} == {"two-step"}

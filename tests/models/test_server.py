@@ -160,6 +160,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.heavy
 def test_gradients_match_finite_differences(servers, check_gradient, case):
     settings, rows = CASES[case]
     data = servers.data.query(rows).copy()
@@ -167,6 +168,7 @@ def test_gradients_match_finite_differences(servers, check_gradient, case):
     check_gradient(Server(**settings), data, None if case == "no upgrades" else servers.truth)
 
 
+@pytest.mark.heavy
 def test_the_published_dummies_start_at_step_2(check_gradient):
     data = published_inclusive_values()
     assert Server().check(data)["Linux, new"] == "13 inclusive values"

@@ -29,6 +29,7 @@ def sampled(design, data, rng):
 @pytest.mark.parametrize(
     "design", ["window", "attrition", "staggered", "all", "by size", "missing rows"]
 )
+@pytest.mark.heavy
 def test_the_predictive_check_allows_for_units_that_leave_the_sample(design):
     truth = {"margin": 0.8, "scale": 0.4, "wear": 0.4}
     start = {"size": np.resize(SIZES, 6000)}

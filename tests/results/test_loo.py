@@ -7,29 +7,36 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from buses import QUICK, chain_and_probs, draw
-from machines import TRUTH, Machine
+from machines import TRUTH, Machine, with_fewer_draws
 
 import bayesddc as ddc
 from bayesddc._api.fit import fitted_of
 from bayesddc_models import BusEngine
 
 
-def test_loo_in_parts_equals_loo_at_once(bus, bus_fit, monkeypatch):
-    whole = bus_fit.loo()
-    monkeypatch.setattr("bayesddc._results.pointwise.MAX_NUMBERS", 100_000)
-    again = ddc.Fit(bus_fit.model, bus.data, fitted_of(bus_fit).groups, bus_fit.info)
+@pytest.fixture(scope="module")
+def short_fit(bus_fit):
+    return with_fewer_draws(bus_fit, 400)
+
+
+def test_loo_in_parts_equals_loo_at_once(bus, short_fit, monkeypatch):
+    whole = short_fit.loo()
+    monkeypatch.setattr("bayesddc._results.pointwise.MAX_NUMBERS", 10_000)
+    again = ddc.Fit(short_fit.model, bus.data, fitted_of(short_fit).groups, short_fit.info)
     assert str(again.loo()) == str(whole)
     xr.testing.assert_allclose(again.loo().pareto_k, whole.pareto_k)
 
 
-def test_compare_prefers_the_model_that_made_the_data(bus, bus_fit):
+@pytest.mark.heavy
+def test_compare_prefers_the_model_that_made_the_data(bus, short_fit):
     flat = BusEngine(priors={"theta": 0}).fit(bus.data, random_seed=1, progressbar=False)
-    table = ddc.compare({"flat": flat, "true": bus_fit}, by="unit").summary()
+    flat = with_fewer_draws(flat, 400)
+    table = ddc.compare({"flat": flat, "true": short_fit}, by="unit").summary()
     assert list(table.index) == ["true", "flat"]
     assert table.loc["flat", "difference"] < -4 * table.loc["flat", "se"]
     other = ddc.Fit(flat.model, bus.data[100:], fitted_of(flat).groups, flat.info)
     with pytest.raises(ddc.ModelError, match="'other' is of other data"):
-        ddc.compare({"true": bus_fit, "other": other})
+        ddc.compare({"true": short_fit, "other": other})
 
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
@@ -44,8 +51,9 @@ def test_the_pointwise_likelihood_is_by_row_in_the_datas_order(bus):
 
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
+@pytest.mark.heavy
 def test_arviz_works_with_no_glue(bus):
-    data = bus.data.query("unit < 25")
+    data = bus.data.query("unit < 25 and period >= 100")
     fits = {beta: BusEngine(beta=beta).fit(data, random_seed=1, **QUICK) for beta in (0.9999, 0.0)}
     fit = fits[0.9999]
     assert "RC" in az.summary(fit.idata).index

@@ -72,6 +72,7 @@ def test_lives_are_averaged_over_types_given_each_history():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.heavy
 def test_results_ignore_the_order_of_grids_their_units_and_the_labels_of_types(seed):
     rng = np.random.default_rng(seed)
     params = {name: rng.normal(value, 0.2) for name, value in SHOP.items()}
@@ -122,6 +123,7 @@ def test_simulated_groups_have_the_state_that_names_them():
     assert list(data.loc[data["size"] != 1, "action"]) == ["close", "run"] * 3
 
 
+@pytest.mark.heavy
 def test_a_tax_on_large_coal_plants_shortens_the_fleets_life(real_data):
     model = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "coal_model.py"))["Coal"]()
     panel = pd.read_csv(real_data / "eia860_coal_panel.csv").dropna(subset="prev_status")

@@ -75,6 +75,7 @@ def test_a_caveat_or_an_idle_change_warns_once_and_stays_with_the_result(careful
         assert sum(text in note for note in result.notes) == 1
 
 
+@pytest.mark.heavy
 def test_a_report_prints_notes_in_their_sections_and_does_not_warn(careful_fit, tmp_path):
     rng, posterior = np.random.default_rng(0), fitted_of(careful_fit).groups["posterior"]
     posterior = posterior.isel(chain=[0, 0], draw=[0] * 20)

@@ -152,6 +152,7 @@ def test_bad_constants_are_named(payoff, transition, beta, message):
 
 
 @pytest.mark.parametrize("mode", ["interpreted", "NUMBA"])
+@pytest.mark.usefixtures("without_c")
 def test_bad_values_at_run_time_give_nan_and_a_status(mode):
     inputs = [pt.matrix(), pt.tensor3(), pt.scalar()]
     out = ddc.bellman(*inputs)
@@ -192,6 +193,8 @@ def own_model():
     return model, mean, np.sqrt(weights @ (grid - mean) ** 2)
 
 
+@pytest.mark.usefixtures("without_c")
+@pytest.mark.heavy
 def test_nutpie_samples_a_users_own_model():
     model, mean, sd = own_model()
     options = {"tune": 300, "chains": 2, "random_seed": 1, "progressbar": False}

@@ -43,6 +43,7 @@ KINDS = st.sampled_from(["ageing", "banded", "random", "fixed", "full"])
     resets=st.booleans(),
     seed=st.integers(0, 10**6),
 )
+@pytest.mark.heavy
 def test_structured_solvers_agree_with_the_dense_one(
     axes, span, n_actions, ends, beta, method, resets, seed
 ):
@@ -116,6 +117,8 @@ def test_structured_solvers_agree_with_the_dense_one(
 
 
 @pytest.mark.parametrize("sizes", [(5, 4), (13, 10)])
+@pytest.mark.usefixtures("without_c")
+@pytest.mark.heavy
 def test_a_kronecker_model_matches_the_plain_reference_under_numba(sizes):
     rng = np.random.default_rng(1)
     ageing = pattern("ageing", 6, rng).astype(float)

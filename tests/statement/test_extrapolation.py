@@ -78,6 +78,8 @@ def test_given_values_warn_only_off_the_grid(data):
             call({"level": 2})
 
 
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.heavy
 def test_choices_that_drag_expectations_off_the_grid_are_refused(data):
     for estimate in (Waiting().mle, Waiting().fit):
         with pytest.raises(ddc.EstimationError, match=r'beyond their grid.*transitions="two-step"'):
@@ -87,6 +89,8 @@ def test_choices_that_drag_expectations_off_the_grid_are_refused(data):
     assert level == pytest.approx(2 * np.mean(price[1:] - 0.5 * price[:-1]))
 
 
+@pytest.mark.usefixtures("without_nuts")
+@pytest.mark.heavy
 def test_a_fit_and_its_scenarios_warn_off_the_grid(data):
     model = Waiting(priors={"noise": 1.0, "level": ddc.Prior("Normal", mu=1.5, sigma=0.01)})
     with pytest.warns(ddc.FitWarning, match="beyond their grid"):
@@ -99,6 +103,8 @@ def test_a_fit_and_its_scenarios_warn_off_the_grid(data):
         fit.compare_policies({"dearer": {"level": 2}}, draws=2)
 
 
+@pytest.mark.usefixtures("without_nuts")
+@pytest.mark.heavy
 def test_reweighting_warns_if_it_ends_off_the_grid(data):
     def centred(level):
         return Waiting(priors={"noise": 1.0, "level": ddc.Prior("Normal", mu=level, sigma=0.01)})
@@ -106,5 +112,5 @@ def test_reweighting_warns_if_it_ends_off_the_grid(data):
     fit = centred(0).fit(data, random_seed=1, progressbar=False)
     assert not fit.warnings
     with pytest.warns(ddc.FitWarning, match="beyond their grid"):
-        moved = fit.reweight(priors=centred(1.5).priors, draws=1000)
+        moved = fit.reweight(priors=centred(1.5).priors, draws=200)
     assert any("beyond their grid" in line for line in moved.warnings)

@@ -14,6 +14,7 @@ from bayesddc._estimation.density import Density
 from bayesddc_models import BusEngine
 
 
+@pytest.mark.heavy
 def test_every_kind_of_prior_gives_the_same_density(bus):
     import matplotlib.style.core  # noqa: F401  (PreliZ 0.24 uses it without importing it)
     import preliz
@@ -48,6 +49,7 @@ def test_a_classs_own_prior_is_checked_against_the_domain():
 
 
 @pytest.mark.parametrize("name", ["slope", "beta"])
+@pytest.mark.heavy
 def test_a_probability_can_be_pooled(name, check_gradient):
     share = ddc.Prior("Beta", alpha=2, beta=2)
 
