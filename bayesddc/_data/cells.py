@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesddc._support.errors import DataError
 
@@ -62,8 +62,8 @@ def _value(text: str, decimal: str) -> float:
 class _Column:
     """A column as its distinct cells, and what those say of the decimal mark."""
 
-    codes: Any
-    cells: list[Any]
+    codes: NDArray[np.int64]
+    cells: list[object]
     numbers: dict[int, str]  # the cells that are numbers in text
     proofs: dict[str, str]  # by mark, a cell that reads only with it
     doubtful: str | None  # a cell that reads as two different numbers
@@ -83,9 +83,9 @@ def _study(series: pd.Series) -> _Column:
         if marks and not (text.endswith("%") and "e" in text):
             column.numbers[i] = text
             if len(marks) == 1:
-                column.proofs.setdefault(marks[0], cell)
+                column.proofs.setdefault(marks[0], str(cell))
             elif "." in text or "," in text:
-                column.doubtful = cell
+                column.doubtful = str(cell)
     if 2 * len(column.numbers) < sum(isinstance(c, str) and not is_missing(c) for c in cells):
         return _Column(codes, cells, {}, {}, None)
     return column
@@ -105,7 +105,7 @@ def _mark(column: _Column, name: str, given: str | None, otherwise: str | None) 
     return next(iter(marks), otherwise or ".")
 
 
-def _converted(column: _Column, name: str, mark: str) -> Any:
+def _converted(column: _Column, name: str, mark: str) -> pd.api.extensions.ExtensionArray:
     cells = [None if cell == "" else cell for cell in column.cells]
     values = {i: _value(text, mark) for i, text in column.numbers.items()}
     if name in IDS and len(set(values.values())) < len({cells[i] for i in values}):

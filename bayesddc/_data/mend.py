@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -32,6 +31,6 @@ class Mend:
 
     mistake: str
     change: str
-    apply: Callable[[Panel], Mapping[str, Any]]
+    apply: Callable[[Panel], Mapping[str, ArrayLike]]
     drops: Callable[[Panel], ArrayLike] | None = None
     against: Callable[[Panel], str | None] | None = None

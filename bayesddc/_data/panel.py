@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayesddc._data.cells import key
 from bayesddc._data.table import BadRows, MissingValues, Table
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import DataError
 
 Result = TypeVar("Result")
@@ -73,7 +74,7 @@ class Panel(Table):
         self.follows: NDArray[np.bool_] = ~self.is_first & (np.diff(self.period, prepend=0) == 1)
 
     def select(self, rows: ArrayLike) -> Self:
-        part = super().select(rows)
+        part: Self = super().select(rows)
         part._link(self._label[np.asarray(rows)])
         return part
 
@@ -87,11 +88,11 @@ class Panel(Table):
         return self._positions("action", known, options)
 
     @staticmethod
-    def previous(values: NDArray[Any]) -> NDArray[Any]:
+    def previous(values: Array) -> Array:
         """Each row's value from the row before. It means something only where `follows`."""
         return np.roll(values, 1, axis=0)
 
-    def unit_label(self, row: Any) -> Any:
+    def unit_label(self, row: int | np.integer) -> Any:
         """A row's unit, as the data names it."""
         return self._labels[self._label[row]]
 
@@ -99,7 +100,7 @@ class Panel(Table):
         unit, period = self.unit_label(i), self.period_label(self.period[i])
         return f"{self._unit_name.capitalize()} {unit}, {self._period_name} {period}"
 
-    def in_given_order(self, values: NDArray[Any]) -> NDArray[Any]:
+    def in_given_order(self, values: Array) -> Array:
         return values if isinstance(self._order, slice) else values[np.argsort(self._order)]
 
 

@@ -7,12 +7,13 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesddc._data.cells import key
+from bayesddc._support.arrays import Array
 
 MONTHS = {
     name.casefold(): number
@@ -49,7 +50,7 @@ class Calendar:
     days: int | None = None
     first_day: int = 0
 
-    def label(self, period: int) -> Any:
+    def label(self, period: int | np.integer) -> int | np.integer | str:
         if self.days:
             return dt.date.fromordinal(self.first_day + int(period) * self.days).isoformat()
         if self.per_year in (None, 1):
@@ -58,12 +59,14 @@ class Calendar:
         forms = {4: f"{year}Q{part + 1}", 2: f"{year}H{part + 1}"}
         return forms.get(self.per_year or 1, f"{year}-{part + 1:02}")
 
-    def axis(self, periods: Any) -> Any:
+    def axis(self, periods: Array) -> Array:
         """Periods as numbers to plot: years with fractions, if they are parts of a year."""
-        return periods if self.per_year in (None, 1) else np.round(periods / self.per_year, 4)
+        return (
+            periods if self.per_year in (None, 1) else np.round(periods / (self.per_year or 1), 4)
+        )
 
 
-def _date(value: Any, day_first: bool) -> dt.date | None:
+def _date(value: object, day_first: bool) -> dt.date | None:
     """A quarter stands for its last month."""
     if isinstance(value, pd.Period):
         value = value.end_time
@@ -84,7 +87,9 @@ def _date(value: Any, day_first: bool) -> dt.date | None:
         return None
 
 
-def _from_dates(dates: Sequence[dt.date], per_year: int | None) -> tuple[Any, Calendar]:
+def _from_dates(
+    dates: Sequence[dt.date], per_year: int | None
+) -> tuple[NDArray[np.int64], Calendar]:
     months = np.array([12 * date.year + date.month - 1 for date in dates])
     if per_year is None and len(set(months)) == len(set(dates)):
         step = np.gcd.reduce(np.append(months - months[0], 12))
@@ -96,7 +101,7 @@ def _from_dates(dates: Sequence[dt.date], per_year: int | None) -> tuple[Any, Ca
     return (days - days.min()) // step, Calendar(days=step, first_day=int(days.min()))
 
 
-def _from_numbers(values: Any, per_year: int | None) -> tuple[Any, Calendar]:
+def _from_numbers(values: Array, per_year: int | None) -> tuple[NDArray[np.int64], Calendar]:
     whole = (values == np.round(values)) & (abs(values) < 2**53)
     if not whole.all():
         parts = values * (per_year or 1)
@@ -114,11 +119,11 @@ def _from_numbers(values: Any, per_year: int | None) -> tuple[Any, Calendar]:
                 _date("{}-{}-{}".format(*ymd), False) for ymd in zip(year, month, day, strict=True)
             ]
             if None not in dates:
-                return _from_dates(dates, per_year)  # type: ignore[arg-type]
+                return _from_dates(list(filter(None, dates)), per_year)
     return values, Calendar()
 
 
-def parse(distinct: Sequence[Any], per_year: int | None) -> tuple[Any, Calendar]:
+def parse(distinct: Sequence[object], per_year: int | None) -> tuple[NDArray[np.int64], Calendar]:
     """A whole number for each of a column's distinct values. Neighbours in time differ by 1."""
     series = pd.Series(distinct)
     if series.dtype.kind != "M" and not isinstance(series.dtype, pd.PeriodDtype):
@@ -126,7 +131,7 @@ def parse(distinct: Sequence[Any], per_year: int | None) -> tuple[Any, Calendar]
         if np.isfinite(numbers).all():
             return _from_numbers(numbers, per_year)
     readings = [[_date(value, day_first) for value in distinct] for day_first in (False, True)]
-    valid: Any = [dates for dates in readings if None not in dates]
+    valid = [list(filter(None, dates)) for dates in readings if None not in dates]
     if not valid:
         best = min(readings, key=lambda dates: dates.count(None))
         odd = [i for i, date in enumerate(best) if date is None]

@@ -1,5 +1,8 @@
 """One way in for users' tables: files of any supported format, and DataFrames."""
 
+# Each format's library is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import os
@@ -44,7 +47,7 @@ def _read_stata(path: Path) -> Sheet:
         return _from_frame(pd.read_stata(file))
 
 
-def _matlab_variables(path: Path) -> dict[str, Any]:
+def _matlab_variables(path: Path) -> dict[str, object]:
     import h5py
     from scipy.io import loadmat, whosmat
 
@@ -99,7 +102,9 @@ def _read_file(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
         ) from error
 
 
-def _named(sheet: Sheet, columns: Columns, layout: Callable[[pd.DataFrame], Columns]) -> Any:
+def _named(
+    sheet: Sheet, columns: Columns, layout: Callable[[pd.DataFrame], Columns]
+) -> tuple[pd.DataFrame, set[str]]:
     cells, names = sheet.cells, [plain_name(name) for name in sheet.header or ()]
     names = ["" if re.fullmatch(r"unnamed:_\d+", name) else name for name in names]
     names = names or [""] * cells.shape[1]

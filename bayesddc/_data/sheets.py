@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import pandas as pd
 
@@ -37,21 +37,21 @@ class Sheet:
     """Cells whose columns are numbered from 0, and the header if there is one."""
 
     cells: pd.DataFrame
-    header: list[Any] | None
+    header: list[object] | None
     usual_mark: str | None = "."
     notes: list[str] = field(default_factory=list)
     options: frozenset[str] = frozenset()  # those of the reader that bear on this format
 
 
-def _is_blank(cell: Any) -> bool:
+def _is_blank(cell: object) -> bool:
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
 
 
-def _filled(row: Sequence[Any]) -> list[Any]:
+def _filled(row: Sequence[object]) -> list[object]:
     return [cell for cell in row if not _is_blank(cell)]
 
 
-def _layout(rows: Sequence[Sequence[Any]]) -> tuple[int, bool]:
+def _layout(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
     """The row on which the table begins, below any title, and whether it is a header."""
     filled = [_filled(row) for row in rows]
     least = max(2, max(map(len, filled), default=0) // 2)
@@ -72,7 +72,7 @@ def _layout(rows: Sequence[Sequence[Any]]) -> tuple[int, bool]:
     return numeric[0], len(counts) > 2 and counts == [str(i) for i in range(len(counts))]
 
 
-def _trimmed(cells: pd.DataFrame, header: Sequence[Any] | None) -> Sheet:
+def _trimmed(cells: pd.DataFrame, header: Sequence[object] | None) -> Sheet:
     """Without empty rows, and without notes below the table."""
     filled = pd.DataFrame(index=cells.index)
     for name, series in cells.items():

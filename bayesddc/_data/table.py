@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayesddc._data import periods
 from bayesddc._data.cells import is_missing, key, name_key
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import DataError
 
 
@@ -54,7 +55,7 @@ def watching() -> Iterator[Lookups]:
         _LOOKUPS.reset(token)
 
 
-def _natural(label: Any) -> tuple[float, str]:
+def _natural(label: object) -> tuple[float, str]:
     text = key(label)
     return float(text) if text.isascii() and text.isdecimal() else np.inf, text
 
@@ -83,15 +84,14 @@ class Table:
             raise DataError(f"The data has two columns named {name!r}. Rename or drop one.")
         indexed = [name for name in data.index.names if name and name not in data.columns]
         self.frame = data.reset_index(indexed) if indexed else data
-        self._period_name, self._order, self._size = period_name, slice(None), len(data)
+        self._period_name, self._size = period_name, len(data)
+        self._order: slice | NDArray[np.int64] = slice(None)
         self._placed = False
         self.concerns: list[str] = []
         self._notes: list[str] = list(data.attrs.get("notes", ()))
         self.period: NDArray[np.int64]
         self.period, self._calendar = self._read_periods(periods_per_year)
         self._placed = True
-
-    _order: Any
 
     def __len__(self) -> int:
         return self._size
@@ -163,7 +163,9 @@ class Table:
         except MissingValues as error:
             raise DataError(str(error)) from None
 
-    def _parsed(self, name: str, codes: Any, values: list[Any], per_year: int | None) -> Any:
+    def _parsed(
+        self, name: str, codes: NDArray[np.int64], values: Sequence[object], per_year: int | None
+    ) -> tuple[NDArray[np.int64], periods.Calendar]:
         try:
             numbers, calendar = periods.parse(values, per_year)
         except periods.BadPeriod as bad:
@@ -193,7 +195,7 @@ class Table:
             return codes, [int(x) if whole else x for x in distinct.tolist()]
         codes, distinct = pd.factorize(series)
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
-        spellings: dict[str, Any] = {}
+        spellings: dict[str, object] = {}
         for i in np.argsort(-counts, kind="stable"):  # the commonest spelling stands for all
             value = distinct[i]
             if not isinstance(value, dt.date | pd.Period):
@@ -250,7 +252,7 @@ class Table:
         )
         return values.astype(np.int64)
 
-    def per(self, column: str, group: ArrayLike, size: Any) -> NDArray[np.float64]:
+    def per(self, column: str, group: ArrayLike, size: int | np.integer) -> NDArray[np.float64]:
         """One number for each of `size` groups of rows. It may stand on any or all of them.
 
         A group with none gets NaN, as all do if there is no such column.
@@ -271,7 +273,7 @@ class Table:
 
     def select(self, rows: ArrayLike) -> Self:
         """Some of the rows, by a mask or by their positions."""
-        part = copy.copy(self)
+        part: Self = copy.copy(self)
         part._order, part.period = self.rows[np.asarray(rows)], self.period[np.asarray(rows)]
         part._size = part.period.size
         return part
@@ -310,11 +312,11 @@ class Table:
         label = self.period_label(self.period[i])
         return f"{self._period_name.capitalize()} {label}, row {self.rows[i] + 1}"
 
-    def period_label(self, period: Any) -> Any:
+    def period_label(self, period: int | np.integer) -> int | np.integer | str:
         """A period as the data names it, such as 2001Q1."""
         return self._calendar.label(period)
 
-    def period_axis(self, periods: ArrayLike) -> NDArray[Any]:
+    def period_axis(self, periods: ArrayLike) -> Array:
         """Periods as numbers for a plot. Months and quarters become fractions of a year."""
         return self._calendar.axis(np.asarray(periods))
 

@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import held
-from bayesddc._kernels.jit import Ints
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._likelihood.rows import Rows
 from bayesddc._statement.counts import log_sum_exp, observe_counts, observe_histories
 from bayesddc._statement.heterogeneity import Population
 from bayesddc._statement.laws import distinct
 
-if TYPE_CHECKING:
-    from bayesddc._likelihood.observations import Observations
-
 NAME = "choices"
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """Each row's action and observed group, and each unit's covariates of its latent type."""
+
+    action: Ints
+    group: Ints | None
+    covariates: Floats
 
 
 class Counted:
     """A cell is a distinct observed state, and an outcome is a class, a cell and an action."""
 
-    def __init__(self, rows: Observations) -> None:
+    def __init__(self, rows: Rows, chosen: Chosen) -> None:
+        self.covariates = chosen.covariates
         self.rows, n_points = rows, len(rows.points)
         self.n_actions = len(rows.spec.space.actions)
         self.cells, cell, _ = distinct(
             rows.inner * n_points + rows.point, rows.outside.n_inner * n_points
         )
-        if rows.group is not None:
-            cell = cell + rows.group * self.cells.size
-        self.outcome = cell * self.n_actions + rows.action
+        if chosen.group is not None:
+            cell = cell + chosen.group * self.cells.size
+        self.outcome = cell * self.n_actions + chosen.action
         self.size = self.cells.size * self.n_actions * rows.spec.classes.n
 
     def _log_probs(self, population: Population) -> list[TensorVariable]:
@@ -57,7 +65,9 @@ class Counted:
         """The log-likelihood of each distinct kind of row, given the rest of the data."""
         return pt.concatenate(self._log_probs(population)).ravel()[self._distinct[0]]
 
-    def _totals(self, logs: TensorVariable, unit: Ints, column: Any, counts: Ints) -> Any:
+    def _totals(
+        self, logs: TensorVariable, unit: Ints, column: Ints, counts: Ints
+    ) -> TensorVariable:
         weighted = logs[held(column, "outcomes")] * held(counts * 1.0, "counts")
         return pt.zeros_like(held(np.zeros(unit[-1] + 1), "units"))[held(unit, "unit")].inc(
             weighted
@@ -76,14 +86,16 @@ class Counted:
 
 
 class Mixed(Counted):
+    """Each unit's whole history, with its latent type summed out."""
+
     def _by_type(self, population: Population) -> tuple[TensorVariable, list[TensorVariable]]:
         """log P(type, history) as (units, types), and each type's log-probabilities of outcomes."""
         logs = [log_probs.ravel() for log_probs in self._log_probs(population)]
         totals = pt.stack([self._totals(own, *self._pairs[:3]) for own in logs], axis=1)
-        return totals + population.log_shares(held(self.rows.covariates, "covariates")), logs
+        return totals + population.log_shares(held(self.covariates, "covariates")), logs
 
     def add(self, population: Population) -> None:
-        observe_histories(NAME, self.by_unit(population), len(self.rows.covariates))
+        observe_histories(NAME, self.by_unit(population), len(self.covariates))
 
     @property
     def column(self) -> Ints:
@@ -100,7 +112,7 @@ class Mixed(Counted):
     def ingredients(self, population: Population) -> TensorVariable:
         """Each type's log-probability of each outcome that occurs, and each unit's log shares."""
         logs = [own.ravel()[self._distinct[0]] for own in self._log_probs(population)]
-        shares = population.log_shares(held(self.rows.covariates, "covariates"))
+        shares = population.log_shares(held(self.covariates, "covariates"))
         return pt.concatenate([*logs, pt.maximum(shares.ravel(), -1e300)])  # a share may be zero
 
     def type_probabilities(self, population: Population) -> TensorVariable:

@@ -7,13 +7,12 @@ copies. Ages, constants and chance agreements make no unlikely moves together.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._support.arrays import Array
 
 MAX_MOVES = 200_000
 MEMORIES = (1, 2, 4, 8, 16, 32)  # the numbers of past values on which paths must have agreed
@@ -28,12 +27,12 @@ class Moves:
 
     path: Ints
     period: Ints
-    before: NDArray[Any]
-    after: NDArray[Any]
+    before: Array
+    after: Array
     chance: Floats
 
 
-def joined(*columns: NDArray[Any]) -> Ints:
+def joined(*columns: Array) -> Ints:
     """A code from 0 for each distinct row of some columns, in order of first appearance."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
@@ -42,7 +41,7 @@ def joined(*columns: NDArray[Any]) -> Ints:
     return codes
 
 
-def frequency(outcome: NDArray[Any], given: NDArray[Any]) -> Floats:
+def frequency(outcome: Array, given: Array) -> Floats:
     """How often each row's outcome occurs among the rows with its `given`."""
     pair, context = joined(given, outcome), joined(given)
     return np.bincount(pair)[pair] / np.bincount(context)[context]

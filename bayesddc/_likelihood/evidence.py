@@ -1,13 +1,16 @@
 """What a panel can say about the laws of motion that are estimated from it."""
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import depends_on
 from bayesddc._kernels.jit import Ints
@@ -23,6 +26,7 @@ from bayesddc._likelihood.own_likelihood import call_likelihood
 from bayesddc._likelihood.rows import Rows
 from bayesddc._statement.laws import Block, ByAction, Increments, Law, Steps
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Bools
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ def try_own_likelihood(spec: Spec, data: object) -> OwnLikelihood:
     with pm.Model(model=None) as scratch:
         covered = call_likelihood(spec, population.common, data) or ()
 
-    def has_data(variable: Any) -> bool:
+    def has_data(variable: TensorVariable) -> bool:
         value = scratch.rvs_to_values[variable]
         data = value.get_value() if hasattr(value, "get_value") else getattr(value, "data", 0)
         return np.size(data) > 0
@@ -63,7 +67,7 @@ class _Estimated:
     law: Law
     action: str | None
     parameters: list[str]
-    seen: Any
+    seen: Bools
 
 
 class Evidence:
@@ -74,7 +78,7 @@ class Evidence:
     def _own(self) -> OwnLikelihood:
         return try_own_likelihood(self.spec, self.rows.panel)
 
-    def _free_in(self, *expressions: Any) -> list[str]:
+    def _free_in(self, *expressions: TensorVariable) -> list[str]:
         names = depends_on(expressions, self.spec.statement.variables)
         return [name for name in names if not self.spec.parameters[name].is_fixed]
 

@@ -67,8 +67,9 @@ def _warn_of_unread(spec: Spec, data: pd.DataFrame, mapped: Mapping[str, str | i
     for name, yours in mapped.items():
         if not found.reads_any([name]):
             optional = [n for n in found.lookups.sought if n not in data]
+            model_name = type(spec.model).__name__
             message = (
-                f"Column {yours} is mapped to {name}, which {type(spec.model).__name__} does not read "
+                f"Column {yours} is mapped to {name}, which {model_name} does not read "
                 f"from this data with these settings. It reads {', '.join(found.lookups.read)}. "
                 f"Correct the name, or leave the mapping out.{suggestion(name, optional)}"
             )

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from bayesddc._data.table import Table
-from bayesddc._statement.definition import Definition, Variables
+from bayesddc._likelihood.measurements import Measurement
+from bayesddc._statement.definition import Definition
+from bayesddc._statement.hook_types import Labelled, Params, Values
 from bayesddc._support.errors import ModelError
+
+Outcomes: TypeAlias = Mapping[str, Measurement | Labelled]
 
 
 class MarketDefinition(Definition):
+    """`market` is whatever the model's own `prepare` returns, so only the model knows its type."""
+
     def prepare(self, table: Table) -> Any:
         """Check the data, and return it in whatever form the other methods want, as `market`."""
         raise ModelError(f"{type(self).__name__} must define prepare().")
 
-    def outcomes(self, p: Variables, market: Any, value: Any) -> Mapping[str, Any]:
+    def outcomes(self, p: Params, market: Any, value: TensorVariable) -> Outcomes:
         """What the model predicts, by name: a measurement of the data, or (expression, coords).
 
         `value` is the solution, with an axis for each state variable.
@@ -40,7 +47,7 @@ class MarketDefinition(Definition):
 
     def design(
         self,
-        params: Variables,
+        params: Values,
         n_units: int | None,
         n_periods: int | None,
         rng: np.random.Generator,

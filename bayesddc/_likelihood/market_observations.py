@@ -1,27 +1,33 @@
 """A market's totals checked against a model."""
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import as_floats, depends_on, structure
 from bayesddc._data.table import Table
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.evidence import try_own_likelihood
+from bayesddc._likelihood.market_definition import MarketDefinition, Outcomes
 from bayesddc._likelihood.measurements import Histories, Measurement
 from bayesddc._likelihood.own_likelihood import add_own_likelihood
 from bayesddc._solver.ops import interpret_warm
-from bayesddc._statement.definition import Variables
 from bayesddc._statement.heterogeneity import Population
+from bayesddc._statement.hook_types import Values
 from bayesddc._statement.parameters import complete
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Bools
 from bayesddc._support.errors import EstimationError
 
 
@@ -29,7 +35,11 @@ def _periods(measurement: Measurement) -> Floats:
     return np.asarray(measurement.coords["period"])
 
 
-def labelled(name: str, values: Floats, coords: Mapping[str, Any]) -> xr.DataArray:
+def _all_rows(name: str, periods: Floats) -> Bools:
+    return np.ones(periods.size, bool)
+
+
+def labelled(name: str, values: Floats, coords: Mapping[str, Collection[object]]) -> xr.DataArray:
     return xr.DataArray(values, {dim: list(x) for dim, x in coords.items()}, list(coords), name)
 
 
@@ -37,15 +47,17 @@ class MarketObservations:
     """A market's data checked against a model. `keep` picks the rows for the likelihood."""
 
     def __init__(self, spec: Spec, table: Table) -> None:
-        self.spec, self.panel, self.market = spec, table, spec.model.prepare(table)
-        self.keep: Callable[[str, Floats], Any] = lambda name, periods: np.ones(periods.size, bool)
+        assert isinstance(spec.model, MarketDefinition)
+        self.model: MarketDefinition = spec.model
+        self.spec, self.panel, self.market = spec, table, self.model.prepare(table)
+        self.keep: Callable[[str, Floats], Bools] = _all_rows
 
-    def _outcomes(self, population: Population) -> Mapping[str, Any]:
+    def _outcomes(self, population: Population) -> Outcomes:
         statement = population.statements[0]
         value = (statement.solved.relative + statement.solved.level).reshape(statement.space.shape)
         value = pt.specify_shape(value, statement.space.shape)
         with statement.in_hook():
-            return population.spec.model.outcomes(statement.variables, self.market, value)  # type: ignore[attr-defined]
+            return self.model.outcomes(statement.variables, self.market, value)
 
     def add_first_step(self, population: Population) -> None:
         add_own_likelihood(self.spec, population.common, self.market)
@@ -68,11 +80,11 @@ class MarketObservations:
     def describe(self) -> pd.Series:
         table = self.panel
         ends = (str(table.period_label(end)) for end in (table.period.min(), table.period.max()))
-        lines = {"rows": f"{len(table):,}", f"{self.spec.model.period_name}s": " to ".join(ends)}
-        return table.described({**lines, **self.spec.model.describe(self.market)})
+        lines = {"rows": f"{len(table):,}", f"{self.model.period_name}s": " to ".join(ends)}
+        return table.described({**lines, **self.model.describe(self.market)})
 
     @cached_property
-    def outcomes(self) -> Mapping[str, Any]:
+    def outcomes(self) -> Outcomes:
         import pymc as pm
 
         with pm.Model(model=None):  # the hook may add a Potential
@@ -88,7 +100,7 @@ class MarketObservations:
         }
 
     @cached_property
-    def _graph(self) -> dict[str, Any]:
+    def _graph(self) -> dict[str, TensorVariable]:
         graph = {name: as_floats(x[0]) for name, x in self.outcomes.items() if isinstance(x, tuple)}
         for name, measurement in self.measurements.items():
             graph[name] = as_floats(measurement.predicted)
@@ -100,30 +112,25 @@ class MarketObservations:
         return interpret_warm(self._inputs, [*self._graph.values()])
 
     @property
-    def _inputs(self) -> list[Any]:
+    def _inputs(self) -> list[TensorVariable]:
         return list(self.spec.population.variables.values())
 
     @cached_property
-    def _structure(self) -> tuple[Any, list[Any]]:
+    def _structure(self) -> tuple[object, list[SharedVariable]]:
         return structure(self._inputs, [*self._graph.values()])
 
     def of(self, data: pd.DataFrame) -> MarketObservations:
         """Other figures for the same model. It takes over this one's function, if that fits."""
-        other, inputs = (
-            MarketObservations(
-                self.spec,
-                Table(data, self.spec.model.period_name, self.spec.model.periods_per_year),
-            ),
-            self._inputs,
-        )
-        key, held = structure(inputs, [*other._graph.values()])
+        table = Table(data, self.model.period_name, self.model.periods_per_year)
+        other: MarketObservations = MarketObservations(self.spec, table)
+        key, held = structure(self._inputs, [*other._graph.values()])
         if key == self._structure[0]:
             for old, new in zip(self._structure[1], held, strict=True):
                 old.set_value(new.get_value())
             other._function, other._structure = self._function, self._structure
         return other
 
-    def complete(self, params: Variables) -> dict[str, Floats]:
+    def complete(self, params: Values) -> dict[str, Floats]:
         needed = depends_on(self._graph.values(), dict(self.spec.population.variables))
         return complete(self.spec.parameters, params, needed)
 
@@ -141,7 +148,8 @@ class MarketObservations:
         arrays = {}
         for name, outcome in self.outcomes.items():
             if name in self.measurements:
-                coords = {f"{name}_{dim}": labels for dim, labels in outcome.coords.items()}
+                own = self.measurements[name].coords
+                coords = {f"{name}_{dim}": labels for dim, labels in own.items()}
                 arrays[name] = labelled(name, found[name], coords)
             elif isinstance(outcome, tuple):
                 arrays[name] = labelled(name, found[name], outcome[1])
@@ -151,7 +159,7 @@ class MarketObservations:
         return self._dataset(self._evaluate(values))
 
     def draw(
-        self, values: Mapping[str, Floats], rng: np.random.Generator, period: Any = None
+        self, values: Mapping[str, Floats], rng: np.random.Generator, period: float | None = None
     ) -> xr.Dataset:
         """`predict`, with new figures where the data has them: in all periods, or in one."""
         found = self._evaluate(values)

@@ -1,19 +1,23 @@
 """Likelihoods for aggregate data: how an observed series relates to what a model predicts."""
 
+# PyMC and scipy.stats are imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 from scipy.special import expit, logit
-from scipy.stats import nbinom
 
 from bayesddc._compile.graphs import as_data, as_floats
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._statement.counts import observe_counts, observe_histories, safe_log
+from bayesddc._statement.hook_types import Expression
 
 NEARLY = 1 - 1e-12  # a predicted share that rounds to 1 would rule out the data
 
@@ -31,11 +35,11 @@ class Measurement:
         `Table.period_axis` gives it.
     """
 
-    predicted: Any
+    predicted: Expression
     observed: Floats
-    coords: Mapping[str, Sequence[Any] | Floats]
+    coords: Mapping[str, Sequence[object] | Floats]
 
-    def _seen(self, rows: Ints) -> tuple[Any, Floats]:
+    def _seen(self, rows: Ints) -> tuple[TensorVariable, Floats]:
         """The predictions and the figures, in the marked rows, as vectors."""
         seen = np.flatnonzero((~np.isnan(self.observed).T & rows).T)
         return as_floats(self.predicted).ravel()[as_data(seen)], self.observed.ravel()[seen]
@@ -55,7 +59,7 @@ class Counts(Measurement):
     `noise` is the coefficient of variation of a large count.
     """
 
-    noise: Any
+    noise: Expression
 
     def add(self, name: str, rows: Ints) -> None:
         import pymc as pm
@@ -65,6 +69,8 @@ class Counts(Measurement):
         pm.NegativeBinomial(name, mu=predicted, alpha=as_floats(self.noise) ** -2, observed=data)
 
     def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        from scipy.stats import nbinom
+
         # By inversion, so that the same random numbers and a nearby mean give a nearby count.
         chance = 1 / (1 + np.maximum(predicted, 0) * noise**2)
         return nbinom.ppf(rng.random(predicted.shape), noise**-2, chance)
@@ -74,7 +80,7 @@ class Counts(Measurement):
 class Shares(Measurement):
     """Shares strictly between 0 and 1, whose log odds have normal errors of sd `noise`."""
 
-    noise: Any
+    noise: Expression
 
     def add(self, name: str, rows: Ints) -> None:
         import pymc as pm
@@ -91,10 +97,10 @@ class Shares(Measurement):
 class Survey(Measurement):
     """By (period, category), the shares among `size` people asked. The rest gave another answer."""
 
-    size: Any
+    size: ArrayLike
 
     def add(self, name: str, rows: Ints) -> None:
-        size = np.round(self.size)[:, None]
+        size = np.round(np.asarray(self.size))[:, None]
         totals = np.minimum(np.round(np.nan_to_num(self.observed).cumsum(1) * size), size)
         counts = np.diff(totals, prepend=0, append=size) * rows[:, None]
         predicted = NEARLY * as_floats(self.predicted)
@@ -102,7 +108,7 @@ class Survey(Measurement):
         observe_counts(name, safe_log(pt.concatenate([predicted, rest], axis=1)), counts)
 
     def draw(self, predicted: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
-        size = np.round(self.size).astype(int)
+        size = np.round(np.asarray(self.size)).astype(int)
         shares = np.column_stack([NEARLY * predicted, np.zeros(size.size)]).clip(0)
         return rng.multinomial(size, shares)[:, :-1] / size[:, None]
 
@@ -110,7 +116,7 @@ class Survey(Measurement):
 class Histories(Measurement):
     """Individuals followed over time, from the log-likelihood and the last period of each."""
 
-    def __init__(self, log_likelihood: Any, periods: Floats) -> None:
+    def __init__(self, log_likelihood: Expression, periods: Floats) -> None:
         super().__init__(log_likelihood, np.zeros(len(periods)), {"period": periods})
 
     def add(self, name: str, rows: Ints) -> None:

@@ -10,11 +10,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from bayesddc._data.mend import Mend
 from bayesddc._data.panel import Panel, on_complete_rows
@@ -22,7 +21,9 @@ from bayesddc._data.table import BadRows
 from bayesddc._likelihood.mapped import Trial, trial, with_mapping_in_force
 from bayesddc._likelihood.mistakes import Misfit, action_names, reset_early
 from bayesddc._likelihood.rows import panel_of
+from bayesddc._statement.hook_types import Columns
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import BayesDDCError, DataError, FitWarning, ModelError, unknown
 
 MAX_ROWS_TO_RETRY = 2_000_000
@@ -39,14 +40,14 @@ class _Change:
     dropped: int
 
 
-def _asked(mend: Mend, panel: Panel) -> tuple[Panel, Mapping[str, Any], Any]:
+def _asked(mend: Mend, panel: Panel) -> tuple[Panel, Columns, ArrayLike]:
     if mend.against is not None and (reason := mend.against(panel)):
         raise Misfit(reason)
     drops = np.zeros(len(panel), bool) if mend.drops is None else mend.drops(panel)
     return panel, mend.apply(panel), drops
 
 
-def _for_each_row(values: Any, panel: Panel, what: str) -> NDArray[Any]:
+def _for_each_row(values: ArrayLike, panel: Panel, what: str) -> Array:
     if np.shape(values) not in ((), (len(panel),)):
         raise ModelError(
             f"{what} has shape {np.shape(values)}, but the panel has {len(panel):,} rows. Give one "
@@ -55,7 +56,7 @@ def _for_each_row(values: Any, panel: Panel, what: str) -> NDArray[Any]:
     return np.broadcast_to(values, len(panel))
 
 
-def _differing(spec: Spec, panel: Panel, column: str, values: NDArray[Any]) -> int:
+def _differing(spec: Spec, panel: Panel, column: str, values: Array) -> int:
     old = panel.series(column).to_numpy(object)[panel.rows]
     if column == "action" and values.dtype.kind in "OU":
         with suppress(DataError):
@@ -162,9 +163,10 @@ def _judge(spec: Spec, data: pd.DataFrame, names: Sequence[str], change: _Change
         if after.error is not None and is_last:
             raise Misfit("the model accepts the data as it is, and would refuse it once mended")
         if not any(name in concern for concern in before.concerns):
+            mistake = spec.model.mends()[name].mistake
             _caution(
                 f"The data is acceptable without the mend {name}, and nothing in it shows that "
-                f"{spec.model.mends()[name].mistake}. Leave the mend out unless you know that it is so."
+                f"{mistake}. Leave the mend out unless you know that it is so."
             )
         return
     rivals = [n for n in _supported(spec, data, before.error, but=name) if n not in names]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,11 @@ from bayesddc._data.mend import Mend
 from bayesddc._data.panel import AfterExit, Panel
 from bayesddc._likelihood.as_given import observe_as_given
 from bayesddc._solver.problem import TERMINAL
+from bayesddc._statement.grid_points import nearest, restored
+from bayesddc._statement.hook_types import Columns
 from bayesddc._statement.laws import Ageing, Fixed
-from bayesddc._statement.space import nearest
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import BayesDDCError, DataError
 
 USUAL = 0.85  # an action this common may stand in for one that was not recorded
@@ -32,11 +33,11 @@ class Misfit(DataError):
         self.instead = instead
 
 
-def action_names(spec: Spec) -> NDArray[Any]:
+def action_names(spec: Spec) -> Array:
     return np.array(list(dict.fromkeys([*spec.space.actions, *spec.space.kinds])), object)
 
 
-def _earlier(spec: Spec, panel: Panel) -> dict[str, Any]:
+def _earlier(spec: Spec, panel: Panel) -> Columns:
     names = action_names(spec)
     action = panel.actions(list(names))
     usual = np.bincount(action).argmax()
@@ -79,8 +80,10 @@ def _steady(spec: Spec) -> dict[str, int]:
 def _always_reset(spec: Spec, panel: Panel, name: str) -> bool:
     """Whether a column has the value that its row's action sets, more often than chance allows."""
     grid, action = spec.space.grids[name], panel.actions(list(action_names(spec)))
-    is_numeric = grid.dtype.kind in "iuf"
-    values = panel.numbers(name, missing=True) if is_numeric else grid[panel.positions(name, grid)]
+    if grid.dtype.kind in "iuf":
+        values = restored(grid, panel.numbers(name, missing=True))
+    else:
+        values = grid[panel.positions(name, grid)]
     known = ~pd.isna(values)
     resets = np.zeros(len(panel), bool)
     for code, own in enumerate(spec.space.stated_actions.values()):
@@ -110,7 +113,7 @@ def reset_early(spec: Spec, panel: Panel) -> str | None:
     return None
 
 
-def _before_action(spec: Spec, panel: Panel) -> dict[str, Any]:
+def _before_action(spec: Spec, panel: Panel) -> Columns:
     columns = {}
     for name, rise in _steady(spec).items():
         if name in panel:
@@ -126,7 +129,7 @@ def _not_after_action(spec: Spec, panel: Panel) -> str | None:
     return "no column is a state that only actions move, so its earlier value cannot be recovered"
 
 
-def _from_zero(spec: Spec, panel: Panel) -> dict[str, Any]:
+def _from_zero(spec: Spec, panel: Panel) -> Columns:
     grids = spec.space.grids
     counted = [n for n, grid in grids.items() if np.array_equal(grid, np.arange(grid.size))]
     columns = {name: panel.numbers(name) for name in counted if name in panel}

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesddc._compile.graphs import depends_on
 from bayesddc._data.panel import AfterExit, Panel
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._likelihood.choices import Counted, Mixed
+from bayesddc._likelihood.choices import Chosen, Counted, Mixed
 from bayesddc._likelihood.evidence import Evidence, try_own_likelihood
 from bayesddc._likelihood.own_likelihood import add_own_likelihood
 from bayesddc._likelihood.rows import Rows
@@ -49,7 +49,8 @@ class Observations(Rows):
             self.group = self.of_unit(classes.dim, panel.positions(classes.dim, classes.labels))
         traits = [self.of_unit(name, panel.numbers(name)) for name in classes.covariates]
         self.covariates = np.reshape(traits, (-1, len(panel))).T[panel.is_first]
-        self.choices = (Mixed if classes.latent else Counted)(self)
+        chosen = Chosen(self.action, self.group, self.covariates)
+        self.choices = (Mixed if classes.latent else Counted)(self, chosen)
 
     def _require_ends(self) -> None:
         """No row may follow its unit's exit."""
@@ -111,9 +112,9 @@ class Observations(Rows):
                     np.isclose(column, column[first], rtol=1e-9, atol=0),
                     lambda i, name=name, column=column: (  # type: ignore[misc]
                         f"{name} is {column[i]:.8g}, but {spec.model.unit_name} "
-                        f"{panel.unit_label(first[i])} has {column[first[i]]:.8g} in the same "
-                        f"{spec.model.period_name} and market. Correct one, or tell the markets apart "
-                        "in a column named market."
+                        f"{panel.unit_label(int(first[i]))} has {column[first[i]]:.8g} in the same "
+                        f"{spec.model.period_name} and market. Correct one, or tell the "
+                        "markets apart in a column named market."
                     ),
                 )
         if block.law.continuous:
@@ -183,11 +184,11 @@ class Observations(Rows):
             if not estimated or set(block.names) <= set(covered):
                 continue
             steps, varies = self.steps[block.name], population.varies(i)
-            for k, statement in enumerate(
-                population.statements if varies else population.statements[:1]
-            ):
+            statements = population.statements if varies else population.statements[:1]
+            for k, statement in enumerate(statements):
                 seen = steps.seen & (self.group == k) if varies else steps.seen
-                own, name = statement.blocks[i], f"{block.name}_transitions" + f"_{k}" * varies
+                name = f"{block.name}_transitions_{k}" if varies else f"{block.name}_transitions"
+                own = statement.blocks[i]
                 if seen.any():
                     own.law.add_likelihood(name, own.matrix, Steps(steps.before, steps.after, seen))
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
 
 from pytensor.graph.basic import Variable
 
 from bayesddc._compile.numpy_meaning import numpy_meaning
+from bayesddc._statement.hook_types import Params
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import ModelError, unknown
 
@@ -27,12 +27,12 @@ def _names(returned: object, hook: str) -> list[str]:
     )
 
 
-def call_likelihood(spec: Spec, p: Mapping[str, Any], data: object) -> Collection[str] | None:
+def call_likelihood(spec: Spec, p: Params, data: object) -> Collection[str] | None:
     with numpy_meaning({p[name]: list(spec.parameters[name].coords.values()) for name in p}):
         return spec.model.likelihood(p, data)
 
 
-def add_own_likelihood(spec: Spec, p: Mapping[str, Any], data: object) -> Collection[str]:
+def add_own_likelihood(spec: Spec, p: Params, data: object) -> Collection[str]:
     """Run the hook, and give the state variables whose transitions it stands for."""
     hook = f"{type(spec.model).__name__}.likelihood()"
     covered = _names(call_likelihood(spec, p, data), hook)

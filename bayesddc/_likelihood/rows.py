@@ -4,28 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 
 from bayesddc._data.panel import Panel
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.grid_points import nearest, restored
 from bayesddc._statement.outside import distinct_points
-from bayesddc._statement.space import nearest
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, suggestion, unknown
 
 
-def _observed(spec: Spec, panel: Panel) -> dict[str, NDArray[Any]]:
+def _observed(spec: Spec, panel: Panel) -> dict[str, Array]:
     """What the model's `observe` returns, checked: an array by row for each state variable."""
-    given, space, where = (
-        spec.model.observe(panel),
-        spec.space,
-        f"{type(spec.model).__name__}.observe()",
-    )
+    given, space = spec.model.observe(panel), spec.space
+    where = f"{type(spec.model).__name__}.observe()"
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
         raise ModelError(f"{where} must return a dict of values by state variable, not {given!r}.")
     found = {name: np.asarray(given[name]) for name in given if given[name] is not None}
@@ -62,7 +58,7 @@ def _observed(spec: Spec, panel: Panel) -> dict[str, NDArray[Any]]:
     return found
 
 
-def _numbers(values: NDArray[Any], panel: Panel, what: str) -> NDArray[Any]:
+def _numbers(values: Array, panel: Panel, what: str) -> Array:
     try:
         numbers = values if values.dtype.kind in "biuf" else values.astype(float)
     except (TypeError, ValueError):
@@ -93,6 +89,8 @@ class Rows:
         for name, grid in spec.space.grids.items():
             index = self._position(name, observed[name], name in off_grid)
             self.state = self.state * grid.size + index
+            if name in outside.names and name not in off_grid:  # payoffs see these values
+                observed[name] = restored(grid, observed[name])
         self.inner = self.state // outside.size if outside.names else self.state
         self.values = np.zeros((len(panel), 0))
         self.points, self.point = np.zeros((1, 0)), np.zeros(len(panel), np.int64)
@@ -100,7 +98,7 @@ class Rows:
             self.values = np.column_stack([observed[n] for n in outside.names]).astype(float)
             self.points, self.point = distinct_points(self.values)
 
-    def _position(self, name: str, values: Any, off_grid: bool) -> Ints:
+    def _position(self, name: str, values: Array, off_grid: bool) -> Ints:
         space = self.spec.space
         grid = space.grids[name]
         index, found = nearest(grid, values)
@@ -120,12 +118,12 @@ class Rows:
         )
         return index
 
-    def of_unit(self, name: str, values: Any) -> Any:
+    def of_unit(self, name: str, values: Array) -> Array:
         """Values that may not change within a unit."""
-        panel = self.panel
+        panel, unit = self.panel, self.spec.model.unit_name
         panel.require(
             panel.is_first | (values == panel.previous(values)),
-            f"{name} changes. Correct it, or give the {self.spec.model.unit_name} a new id from here.",
+            f"{name} changes. Correct it, or give the {unit} a new id from here.",
         )
         return values
 
@@ -137,7 +135,7 @@ class Rows:
             return np.zeros(len(panel), np.int64)
         return self.of_unit("market", panel.codes("market")[0])
 
-    def spread(self, rows: Any) -> sparse.csr_array:
+    def spread(self, rows: Array | slice) -> sparse.csr_array:
         """(rows, states): each row as a distribution over the grid."""
         outside, inner = self.outside, self.inner[rows]
         shape = (inner.size, self.spec.space.size)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import Self
 
-from bayesddc._data.panel import Panel
 from bayesddc._statement.definition import Definition, settings_of
 from bayesddc._statement.heterogeneity import PLAIN
 from bayesddc._statement.parameters import Parameter, checked
@@ -56,7 +55,7 @@ class Configured(Definition):
     def _holder_of_prior(self, name: str) -> str:
         return f"{name}_mean" if self.pool_by and name in self.varying else name
 
-    def _order_by_label(self, labelled: Mapping[str, Any]) -> None:
+    def _order_by_label(self, labelled: Mapping[str, object]) -> None:
         """Labelled priors were taken in the order given, until the coords were known."""
         if not labelled:
             return
@@ -68,26 +67,18 @@ class Configured(Definition):
         object.__setattr__(self, "priors", MappingProxyType(priors))
         del spec_of(self).parameters
 
-    def observe(self, panel: Panel) -> Mapping[str, Any]:
-        return {
-            name: panel.numbers(name)
-            if grid.dtype.kind in "iuf"
-            else grid[panel.positions(name, grid)]
-            for name, grid in spec_of(self).space.grids.items()
-        }
-
     def __repr__(self) -> str:
         settings = settings_of(self).items()
         shown = (f"{n}={v!r}" for n, v in settings if n not in _UNSAID or v != _UNSAID[n])
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and to_json(settings_of(self)) == to_json(
-            settings_of(other)
-        )
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Configured) or type(other) is not type(self):
+            return False
+        return to_json(settings_of(self)) == to_json(settings_of(other))
 
     def __hash__(self) -> int:
         return hash(type(self))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[[], Self], tuple[()]]:
         return partial(type(self), **settings_of(self)), ()

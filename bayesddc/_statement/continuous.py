@@ -4,13 +4,16 @@ The grid only serves the solver. Each law projects its next value onto the two g
 it, which keeps the mean and is smooth in the parameters.
 """
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,6 +27,7 @@ from bayesddc._data.panel import Panel
 from bayesddc._kernels.jit import Floats
 from bayesddc._solver.matrices import SparseMatrix, as_sparse
 from bayesddc._statement.counts import observe_counts
+from bayesddc._statement.hook_types import Expression, TensorOrFloats
 from bayesddc._statement.laws import Grids, Law, Steps
 from bayesddc._support.errors import ModelError
 
@@ -31,11 +35,11 @@ QUADRATURE_POINTS = 7
 SAME = 1e-9  # a relative change this small is rounding
 
 
-def _cdf(z: Any) -> TensorVariable:
+def _cdf(z: TensorVariable) -> TensorVariable:
     return 0.5 * pt.erfc(z * -np.sqrt(0.5))
 
 
-def _pdf(z: Any) -> TensorVariable:
+def _pdf(z: TensorVariable) -> TensorVariable:
     return pt.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
 
 
@@ -102,14 +106,14 @@ class Autoregression(Continuous):
         Whether all the units in a market see one path.
     """
 
-    intercept: Any
-    slope: Any
-    scale: Any
-    spillover: Any = None
+    intercept: Expression
+    slope: Expression
+    scale: Expression
+    spillover: Expression | None = None
     log: bool = False
     shared: bool = False
 
-    def coordinate(self, values: Any) -> Any:
+    def coordinate(self, values: TensorOrFloats) -> TensorOrFloats:
         if not self.log:
             return values
         return pt.log(values) if isinstance(values, TensorVariable) else np.log(values)
@@ -131,7 +135,9 @@ class Autoregression(Continuous):
             arguments.append(as_floats(value).reshape(shape))
         return [*arguments, spill]
 
-    def _normal(self, before: Any, after: Any) -> tuple[TensorVariable, TensorVariable]:
+    def _normal(
+        self, before: TensorOrFloats, after: TensorOrFloats
+    ) -> tuple[TensorVariable, TensorVariable]:
         """The mean and the sd of each variable, given the past and the earlier variables."""
         intercept, slope, scale, spill = self.arguments(_width(before))
         mean = intercept + (as_floats(before)[..., None, :] * slope).sum(-1)
@@ -139,7 +145,7 @@ class Autoregression(Continuous):
             mean += ((after - mean)[..., None, :] * spill).sum(-1)
         return mean, scale
 
-    def log_density(self, before: Any, after: Any) -> TensorVariable:
+    def log_density(self, before: TensorOrFloats, after: TensorOrFloats) -> TensorVariable:
         """The log density of each move of x. Variables are on the last axis; the rest broadcast."""
         before, after = self.coordinate(before), self.coordinate(after)
         mean, scale = self._normal(before, after)
@@ -164,13 +170,19 @@ class Autoregression(Continuous):
         """
         import pymc as pm
 
-        def logp(paths: Any, intercept: Any, slope: Any, scale: Any, spill: Any) -> Any:
+        def logp(
+            paths: TensorVariable,
+            intercept: TensorVariable,
+            slope: TensorVariable,
+            scale: TensorVariable,
+            spill: TensorVariable,
+        ) -> TensorVariable:
             paths = pt.specify_shape(paths, shape)
             law = Autoregression(intercept, slope, scale, spill[np.tril_indices(shape[-1], -1)])
             first = pm.logp(pm.Normal.dist(0, spread), paths[..., 0, :]).sum()
             return first + law.log_density(paths[..., :-1, :], paths[..., 1:, :]).sum()
 
-        def random(*arguments: Any, rng: Any, size: Any) -> Floats:
+        def random(*arguments: Floats, rng: np.random.Generator, size: object) -> Floats:
             steps = [rng.normal(0, spread, (math.prod(shape[:-2]), shape[-1]))]
             for _ in range(shape[-2] - 1):
                 steps.append(self.draw(arguments, steps[-1], rng))
@@ -184,7 +196,7 @@ class Autoregression(Continuous):
             support_point=lambda *_: pt.zeros(shape), signature=f"(n),(n,n),(n),(n,n)->({axes})",
         )  # fmt: skip
 
-    def rows(self, grids: Sequence[ArrayLike], values: Any) -> TensorVariable:
+    def rows(self, grids: Sequence[ArrayLike], values: TensorOrFloats) -> TensorVariable:
         """The distribution over the product of the grids, one period after each row of values."""
         axes = self._axes({f"variable {i + 1}": np.asarray(g) for i, g in enumerate(grids)})
         intercept, slope, scale, spill = self.arguments(len(axes))
@@ -219,7 +231,7 @@ class Autoregression(Continuous):
     def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
         self.observe(name, steps.before[steps.seen], steps.after[steps.seen])
 
-    def quadrature(self, values: Floats) -> tuple[TensorVariable, TensorVariable]:
+    def quadrature(self, values: TensorOrFloats) -> tuple[TensorVariable, TensorVariable]:
         n = _width(values)
         intercept, slope, scale, spill = self.arguments(n)
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_POINTS)
@@ -246,7 +258,7 @@ class Autoregression(Continuous):
         return np.concatenate(rows)
 
 
-def _width(values: Any) -> int:
+def _width(values: TensorOrFloats) -> int:
     n = as_floats(values).type.shape[-1]
     if n is None:
         raise ModelError("The last axis of an Autoregression's values must have a known length.")
@@ -261,9 +273,9 @@ class Decay(Continuous):
     Start its grid at 0.
     """
 
-    stay: Any
-    mean: Any
-    scale: Any
+    stay: Expression
+    mean: Expression
+    scale: Expression
     shared: bool = False
 
     def arguments(self, n: int) -> list[TensorVariable]:
@@ -309,7 +321,7 @@ class Decay(Continuous):
             f"{name}_falls", mean, scale, dist=_factor, logp=_factor_logp, observed=observed
         )
 
-    def quadrature(self, values: Floats) -> tuple[TensorVariable, TensorVariable]:
+    def quadrature(self, values: TensorOrFloats) -> tuple[TensorVariable, TensorVariable]:
         stay, mean, scale = self.arguments(1)
         nodes, weights = np.polynomial.legendre.leggauss(3 * QUADRATURE_POINTS)
         low, high = pt.maximum(mean - 6 * scale, 0), pt.minimum(mean + 6 * scale, 1)
@@ -325,12 +337,14 @@ class Decay(Continuous):
         return np.where(rng.random(values.shape) < stay, values, values * factor)
 
 
-def _factor(mean: Any, scale: Any, size: Any) -> TensorVariable:
+def _factor(mean: TensorVariable, scale: TensorVariable, size: TensorVariable) -> TensorVariable:
     import pymc as pm
 
     return pm.TruncatedNormal.dist(mean, scale, lower=0, upper=1, size=size)
 
 
-def _factor_logp(factor: Any, mean: Any, scale: Any) -> TensorVariable:
+def _factor_logp(
+    factor: TensorVariable, mean: TensorVariable, scale: TensorVariable
+) -> TensorVariable:
     inside = _cdf((1 - mean) / scale) - _cdf(-mean / scale)
     return -0.5 * ((factor - mean) / scale) ** 2 - pt.log(scale * inside * np.sqrt(2 * np.pi))

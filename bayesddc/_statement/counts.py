@@ -1,8 +1,9 @@
 """Counts of categorical outcomes as an observed PyMC variable."""
 
-from __future__ import annotations
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,12 +11,18 @@ from numpy.typing import ArrayLike
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesddc._support.arrays import Array
 
-def _log_likelihood(counts: TensorVariable, total: Any, log_probs: Any) -> TensorVariable:
+
+def _log_likelihood(
+    counts: TensorVariable, total: TensorVariable, log_probs: TensorVariable
+) -> TensorVariable:
     return pt.where(counts > 0, counts * log_probs, 0.0).sum(-1)
 
 
-def _multinomial(total: Any, log_probs: Any, size: Any) -> TensorVariable:
+def _multinomial(
+    total: TensorVariable, log_probs: TensorVariable, size: TensorVariable
+) -> TensorVariable:
     import pymc as pm
 
     return pm.Multinomial.dist(total, pt.exp(log_probs), size=size)
@@ -65,7 +72,9 @@ def log_sum_exp(logs: TensorVariable, axis: int) -> TensorVariable:
     return (top + pt.log(pt.exp(logs - top).sum(axis, keepdims=True))).squeeze(axis)
 
 
-def outcomes_of(variable: TensorVariable, observed: TensorVariable) -> tuple[Any, TensorVariable]:
+def outcomes_of(
+    variable: TensorVariable, observed: TensorVariable
+) -> tuple[Array | int, TensorVariable]:
     """How often each distinct observation occurred, and the log-likelihood of one of each."""
     import pymc as pm
 

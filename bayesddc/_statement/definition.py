@@ -7,15 +7,26 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, dataclass_transform
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesddc._data.mend import Mend
 from bayesddc._data.panel import Panel
+from bayesddc._statement.hook_types import (
+    Columns,
+    Expression,
+    Labelled,
+    Params,
+    StateArrays,
+    States,
+    Values,
+)
+from bayesddc._statement.laws import Transitions
 from bayesddc._statement.parameters import Parameter
-from bayesddc._statement.space import Action
+from bayesddc._statement.space import Action, GridValues
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, unknown
-
-Variables = Mapping[str, Any]
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(field,))
@@ -33,7 +44,7 @@ class _Settings:
 
 class Definition(_Settings):
     beta: Any = None
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    priors: Values = field(default_factory=dict)
     varying: Any = ()
     n_types: int = 1
     type_covariates: Any = ()
@@ -54,11 +65,11 @@ class Definition(_Settings):
 
     # The statement
 
-    def states(self) -> Mapping[str, Any]:
+    def states(self) -> Mapping[str, GridValues]:
         """Each state variable's grid. List first those that actions move or depend on."""
         raise ModelError(f"{type(self).__name__} must define states().")
 
-    def actions(self, s: Variables) -> Mapping[str, Action]:
+    def actions(self, s: StateArrays) -> Mapping[str, Action]:
         """The actions by name. `s` holds NumPy arrays that broadcast against each other."""
         raise ModelError(f"{type(self).__name__} must define actions().")
 
@@ -66,11 +77,11 @@ class Definition(_Settings):
         """The parameters other than beta, with their default priors."""
         raise ModelError(f"{type(self).__name__} must define parameters().")
 
-    def payoffs(self, p: Variables, s: Variables) -> Mapping[str, Any]:
+    def payoffs(self, p: Params, s: States) -> Mapping[str, Expression]:
         """Each action's payoff, as a PyTensor expression that is elementwise in the states."""
         raise ModelError(f"{type(self).__name__} must define payoffs().")
 
-    def transitions(self, p: Variables) -> Mapping[Any, Any]:
+    def transitions(self, p: Params) -> Transitions:
         """A law of motion for each state variable, or tuple of them. The others stay put.
 
         In place of one law, a dict gives a law for each action, or None to stay put.
@@ -82,11 +93,11 @@ class Definition(_Settings):
     def check_settings(self) -> None:
         """Raise a ModelError for settings that are not valid."""
 
-    def derived(self, p: Variables) -> Mapping[str, Any]:
+    def derived(self, p: Params) -> Mapping[str, Expression | Labelled]:
         """Functions of the parameters to report with them: scalars, or (expression, coords)."""
         return {}
 
-    def new_unit(self) -> Variables:
+    def new_unit(self) -> Mapping[str, ArrayLike]:
         """The state of a new unit, or equally likely states as arrays.
 
         Of the variables left out, one with an `Ageing` or `Increments` law starts at its first grid
@@ -95,14 +106,15 @@ class Definition(_Settings):
         """
         return {}
 
-    def observe(self, panel: Panel) -> Mapping[str, Any]:
+    def observe(self, panel: Panel) -> Columns:
         """Each row's value of each state variable. By default, the columns of the same names.
 
         An entry "action", of positions among the actions, takes the place of that column.
         """
-        raise NotImplementedError
+        grids = {name: np.asarray(grid) for name, grid in self.states().items()}
+        return {name: _column(panel, name, grid) for name, grid in grids.items()}
 
-    def likelihood(self, p: Variables, data: Any, /) -> Collection[str] | None:
+    def likelihood(self, p: Params, data: Any, /) -> Collection[str] | None:
         """Add observed PyMC variables for more than the choices and transitions in a `Panel`.
 
         A `pm.Potential` counts as likelihood. Declare unobserved variables in `parameters`.
@@ -110,7 +122,7 @@ class Definition(_Settings):
         """
         return None
 
-    def sampler_defaults(self) -> Mapping[str, Any]:
+    def sampler_defaults(self) -> Values:
         """The values of draws, tune and target_accept that suit this model's posterior."""
         return {}
 
@@ -121,19 +133,19 @@ class Definition(_Settings):
     def check_periods_as_given(self, data: pd.DataFrame) -> None:
         """Raise a DataError if the data's periods are not of the model's length."""
 
-    def settings_from_data(self, data: Any, /) -> Mapping[str, Any]:
+    def settings_from_data(self, data: Any, /) -> Values:
         """From the `Panel`, values for the settings that were left for the data to decide."""
         return {}
 
-    def settings_from_params(self, params: Variables) -> Mapping[str, Any]:
+    def settings_from_params(self, params: Values) -> Values:
         """Values for the settings that the shapes of given parameters decide."""
         return {}
 
-    def settings_for_mle(self) -> Mapping[str, Any]:
+    def settings_for_mle(self) -> Values:
         """Settings that replace latent variables by estimates, for `mle` and "two-step"."""
         return {}
 
-    def priors_in_format_1(self) -> Mapping[str, Any]:
+    def priors_in_format_1(self) -> Values:
         """Default priors that have changed since fits were saved in format 1, as they were then."""
         return {}
 
@@ -144,6 +156,10 @@ class Definition(_Settings):
     def mends(self) -> Mapping[str, Mend]:
         """The coding mistakes that `read` can put right, by name, likeliest first."""
         return {}
+
+
+def _column(panel: Panel, name: str, grid: Array) -> Array:
+    return panel.numbers(name) if grid.dtype.kind in "iuf" else grid[panel.positions(name, grid)]
 
 
 def settings_of(model: Definition) -> dict[str, Any]:

@@ -4,31 +4,34 @@ Either way a unit belongs to one class, and each class is a copy of the plain mo
 values of the parameters that vary.
 """
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import as_floats, depends_on
 from bayesddc._statement.counts import log_sum_exp
+from bayesddc._statement.definition import Definition
+from bayesddc._statement.hook_types import Expression, Labelled, Params, TensorOrFloats
 from bayesddc._statement.parameters import Parameter
 from bayesddc._statement.priors import Prior
-from bayesddc._statement.statement import Statement
+from bayesddc._statement.statement import Stated, Statement
 from bayesddc._support.errors import ModelError, Named, require_count, unknown
-
-if TYPE_CHECKING:
-    from bayesddc._statement.spec import Spec
 
 MAX_CLASSES = 64
 PLAIN = {"varying": (), "n_types": 1, "type_covariates": (), "pool_by": None, "pool_levels": None}
 
 
-def _pooled(name: str, domain: str, shape: tuple[int, ...], p: Mapping[str, Any]) -> Any:
+def _pooled(name: str, domain: str, shape: tuple[int, ...], p: Params) -> TensorVariable:
     import pymc as pm
 
     mean, spread = p[f"{name}_mean"], p[f"{name}_spread"]
@@ -51,22 +54,20 @@ def _differs_by_type(prior: Any, parameter: Parameter) -> bool:
 
 
 class Classes:
-    def __init__(self, spec: Spec) -> None:
-        self.varying, self.covariates = spec.model.varying, spec.model.type_covariates
-        self.latent = require_count("n_types", spec.model.n_types) > 1
-        self.dim = spec.model.pool_by or "type"
-        self.labels = list(
-            (spec.model.pool_levels or [0]) if spec.model.pool_by else range(spec.model.n_types)
-        )
+    def __init__(self, model: Definition) -> None:
+        self.varying, self.covariates = model.varying, model.type_covariates
+        self.latent = require_count("n_types", model.n_types) > 1
+        self.dim = model.pool_by or "type"
+        self.labels = list((model.pool_levels or [0]) if model.pool_by else range(model.n_types))
         self.n = len(self.labels)
-        if self.latent and spec.model.pool_by:
+        if self.latent and model.pool_by:
             raise ModelError("Use latent types (n_types) or observed groups (pool_by), not both.")
-        if bool(self.varying) != bool(self.latent or spec.model.pool_by):
+        if bool(self.varying) != bool(self.latent or model.pool_by):
             raise ModelError(
                 "Name the parameters that differ in varying, and say across what with n_types or "
                 "pool_by. Neither works without the other."
             )
-        if spec.model.pool_levels is not None and not spec.model.pool_by:
+        if model.pool_levels is not None and not model.pool_by:
             raise ModelError("pool_levels needs pool_by, the column that holds them.")
         if self.covariates and not self.latent:
             raise ModelError("type_covariates needs n_types of 2 or more.")
@@ -74,13 +75,13 @@ class Classes:
             raise ModelError(f"There are {self.n} of {self.dim}, and the limit is {MAX_CLASSES}.")
 
     def parameters(
-        self, base: Mapping[str, Parameter], priors: Mapping[str, Any]
+        self, base: Mapping[str, Parameter], priors: Mapping[str, object]
     ) -> dict[str, Parameter]:
         """The plain model's parameters with a class axis on those that vary, and user's priors."""
         for name in self.varying:
             if name not in base:
                 raise ModelError(f"In varying: {unknown('parameter', name, base)}")
-        found = Named("parameter", {})
+        found: Named[Parameter] = Named("parameter", {})
         first = next((name for name in self.varying if not base[name].coords), None)
         if self.latent and first is None:
             raise ModelError("Types are ordered by a single number, so varying must include one.")
@@ -139,13 +140,17 @@ class Classes:
         )
         return {"type_share": share, "type_effect": effect}
 
-    def values_of(self, k: int, values: Mapping[str, Any], names: Any) -> dict[str, Any]:
+    def values_of(
+        self, k: int, values: Mapping[str, TensorOrFloats], names: Iterable[str]
+    ) -> dict[str, TensorOrFloats]:
         """The plain model's parameters for one class, from arrays or tensors."""
         return {n: values[n][k, ...] if n in self.varying else values[n] for n in names}
 
-    def odds(self, values: Mapping[str, Any], covariates: Any) -> Any:
+    def odds(
+        self, values: Mapping[str, TensorOrFloats], covariates: TensorOrFloats
+    ) -> TensorOrFloats:
         """(units, types): log shares up to a constant, from arrays or tensors."""
-        xp: Any = np if isinstance(values["type_share"], np.ndarray) else pt
+        xp = np if isinstance(values["type_share"], np.ndarray) else pt
         odds = xp.log(values["type_share"])[None]
         if not self.covariates:
             return odds
@@ -153,16 +158,30 @@ class Classes:
         return odds + covariates @ effects.T
 
 
-class _Common(Named):
-    def __missing__(self, key: str) -> Any:
+class _Common(Named[TensorVariable]):
+    def __missing__(self, key: str) -> TensorVariable:
         raise ModelError(f"likelihood() uses {key}, so it must be a parameter that does not vary.")
+
+
+def _with_coords(quantity: Expression | Labelled) -> Labelled:
+    return quantity if isinstance(quantity, tuple) else (quantity, {})
+
+
+class Classified(Protocol):
+    """The part of a `Spec` that a population is made from."""
+
+    @property
+    def classes(self) -> Classes: ...
+
+    @property
+    def plain(self) -> Stated: ...
 
 
 class Population:
     """A model's statement for each class, at given parameter variables."""
 
-    def __init__(self, spec: Spec, variables: Mapping[str, Any]) -> None:
-        self.spec, self.classes, self.variables = spec, spec.classes, variables
+    def __init__(self, spec: Classified, variables: Params) -> None:
+        self.classes, self.variables = spec.classes, variables
         plain = spec.plain
         self.statements = [
             Statement(plain, self.classes.values_of(k, variables, plain.parameters))
@@ -170,7 +189,7 @@ class Population:
         ]
 
     @cached_property
-    def common(self) -> Mapping[str, Any]:
+    def common(self) -> Params:
         """The parameters that all classes share."""
         varying = self.classes.varying
         if not varying:
@@ -189,21 +208,19 @@ class Population:
             )
         return bool(names)
 
-    def log_shares(self, covariates: Any) -> Any:
+    def log_shares(self, covariates: TensorVariable) -> TensorVariable:
         odds = self.classes.odds(self.variables, covariates)
         return odds - log_sum_exp(odds, 1)[:, None]
 
-    def derived(self) -> dict[str, tuple[Any, Mapping[str, Any]]]:
+    def derived(self) -> dict[str, tuple[TensorVariable, Mapping[str, Collection[object]]]]:
         """The model's derived quantities and their labels, by class where they differ."""
         each = []
         for statement in self.statements:
             with statement.in_hook():
-                each.append(self.spec.plain.model.derived(statement.variables))
+                each.append(statement.spec.model.derived(statement.variables))
         found, own = {}, {name: self.variables[name] for name in self.classes.varying}
         for name in each[0]:
-            pairs: list[Any] = [
-                d[name] if isinstance(d[name], tuple) else (d[name], {}) for d in each
-            ]
+            pairs = [_with_coords(quantities[name]) for quantities in each]
             found[name] = expression, coords = as_floats(pairs[0][0]), pairs[0][1]
             if depends_on([expression], own):
                 stack = pt.stack([as_floats(pair[0]) for pair in pairs])

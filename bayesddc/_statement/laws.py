@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from bayesddc._compile.graphs import as_floats, constant_value, known_shape
 from bayesddc._data.panel import Panel
-from bayesddc._kernels.jit import Ints
+from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._solver.matrices import SparseMatrix, as_sparse, stacked, to_dense
 from bayesddc._statement.counts import observe_counts, safe_log
+from bayesddc._statement.hook_types import Expression, TensorOrFloats, Values
 from bayesddc._statement.parameters import Parameter
 from bayesddc._statement.priors import Prior
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError
 from bayesddc._support.labels import by_label
 from bayesddc._support.limits import require_room
 
-Grids = Mapping[str, NDArray[Any]]
+Grids = Mapping[str, Array]
+Matrix: TypeAlias = Expression | SparseMatrix | sparse.sparray | sparse.spmatrix | Values
+"""Probabilities of moves, with a row for each of today's states."""
 
 
 @dataclass(frozen=True)
@@ -56,22 +62,22 @@ class Law:
     def off_grid(self) -> bool:
         return self.continuous
 
-    def coordinate(self, values: Any) -> Any:
+    def coordinate(self, values: TensorOrFloats) -> TensorOrFloats:
         """The scale on which values are interpolated."""
         return values
 
-    def quadrature(self, values: Any) -> tuple[Any, Any]:
+    def quadrature(self, values: TensorOrFloats) -> tuple[TensorVariable, TensorVariable]:
         """For a continuous law, the next coordinates (values, nodes, variables), and weights."""
         raise NotImplementedError
 
-    def arguments(self, n: int) -> list[Any]:
+    def arguments(self, n: int) -> list[TensorVariable]:
         """For a continuous law of n variables, the expressions whose values `draw` takes."""
         raise NotImplementedError
 
-    def draw(self, arguments: Sequence[Any], values: Any, rng: np.random.Generator) -> Any:
+    def draw(self, arguments: Sequence[Floats], values: Floats, rng: np.random.Generator) -> Floats:
         raise NotImplementedError
 
-    def check(self, names: Sequence[str], values: Any, steps: Steps, panel: Panel) -> None:
+    def check(self, names: Sequence[str], values: Floats, steps: Steps, panel: Panel) -> None:
         """Refuse continuous values that the law could not have produced."""
 
     def matrix(self, grids: Grids) -> SparseMatrix:
@@ -87,6 +93,14 @@ class Law:
         table = np.zeros(matrix.shape, np.int64)
         table[before, after] = counts
         observe_counts(name, safe_log(to_dense(matrix)), table)
+
+
+Motion: TypeAlias = Law | Matrix | None
+"""A law, the matrix of a `Chain`, or None to stay put."""
+
+# A key is a name or a tuple of them. Keys are invariant: that union would refuse dict[str, Law].
+Transitions: TypeAlias = Mapping[Any, Motion | Mapping[str, Motion]]
+"""By state variable, or tuple of them: its motion, or its motion after each action."""
 
 
 @dataclass(frozen=True)
@@ -142,13 +156,15 @@ class Chain(Law):
         not observed or simulated.
     """
 
-    probabilities: Any
+    probabilities: Matrix
     shared: bool = False
     binned: bool = False
     signed: bool = False
 
     @staticmethod
-    def parameter(name: str, levels: Sequence[Any], stay: float = 1, move: float = 1) -> Parameter:
+    def parameter(
+        name: str, levels: Sequence[object], stay: float = 1, move: float = 1
+    ) -> Parameter:
         """A transition matrix over `levels` to estimate, with a Dirichlet prior on each row.
 
         `stay` and `move` are the prior's counts on the diagonal and in each other place.
@@ -182,7 +198,7 @@ class Increments(Law):
     in place of the difference between rows.
     """
 
-    p: Any
+    p: Expression
     observed: str | None = None
 
     def matrix(self, grids: Grids) -> SparseMatrix:

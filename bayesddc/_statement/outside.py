@@ -9,18 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.grid_points import nearest
 from bayesddc._statement.laws import Block, matrix_rows
-from bayesddc._statement.space import nearest
+from bayesddc._statement.space import Space
 from bayesddc._support.errors import ModelError
-
-if TYPE_CHECKING:
-    from bayesddc._statement.space import Space
 
 
 class Outside:

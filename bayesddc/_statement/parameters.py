@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._kernels.layout import ROW_SUM_TOLERANCE
 from bayesddc._statement.priors import Prior, describe, with_labels
 from bayesddc._support.errors import ModelError, unknown
-from bayesddc._support.labels import by_label
+from bayesddc._support.labels import Coords, by_label
 from bayesddc._support.labels import labels as labels
+
+if TYPE_CHECKING:
+    from pymc.logprob.transforms import Transform
 
 DOMAINS = {
     "real": "a finite number",
@@ -54,10 +57,10 @@ class Parameter:
 
     prior: Any
     domain: str = "real"
-    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    coords: Coords = field(default_factory=dict)
     description: str = ""
     ordered: bool = False
-    transform: Any = None
+    transform: Transform | None = None
     caveat: str = ""
 
     def __post_init__(self) -> None:
@@ -91,7 +94,7 @@ def in_domain(value: Floats, domain: str) -> bool:
     return bool(inside.all())
 
 
-def checked(name: str, parameter: Parameter, value: Any) -> Floats:
+def checked(name: str, parameter: Parameter, value: object) -> Floats:
     """The value as an array of the parameter's shape. Labelled values are read by label."""
     value = by_label(value, parameter.coords, name)
     try:
@@ -112,7 +115,7 @@ def checked(name: str, parameter: Parameter, value: Any) -> Floats:
 
 def complete(
     parameters: Mapping[str, Parameter],
-    given: Mapping[str, Any],
+    given: Mapping[str, object],
     needed: Collection[str] | None = None,
 ) -> dict[str, Floats]:
     """Checked values of all parameters: those given, the fixed ones, and NaN if not `needed`."""

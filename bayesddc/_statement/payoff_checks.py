@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
 from bayesddc._compile.graphs import as_floats, interpret
-from bayesddc._compile.numpy_meaning import numpy_meaning
+from bayesddc._compile.numpy_meaning import NoTensorVersion, numpy_meaning
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.hook_types import Expression
 from bayesddc._statement.parameters import Parameter, checked
+from bayesddc._statement.statement import Statement
+from bayesddc._support.arrays import Bools
 from bayesddc._support.errors import ModelError, Named
-
-if TYPE_CHECKING:
-    from bayesddc._statement.statement import Statement
 
 
 def trial_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
@@ -31,8 +34,31 @@ def trial_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
     return values
 
 
-def _differ(found: Any, expected: Any) -> Any:
+def _differ(found: ArrayLike, expected: ArrayLike) -> Bools:
     return ~np.isclose(found, expected, rtol=1e-6, atol=1e-9, equal_nan=True)
+
+
+@dataclass(frozen=True)
+class _Fault:
+    """The action whose payoff came out otherwise, or what stopped NumPy, if either is known."""
+
+    action: str | None = None
+    refusal: str | None = None
+
+
+def _refusal(error: Exception) -> str | None:
+    """Names the NumPy function that would not take a tensor, if that is what an error means."""
+    if isinstance(error, NoTensorVersion):
+        return str(error)
+    # Some functions fail on a tensor in their own way, and only the traceback has their name.
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package == "pytensor":
+            break
+        if package == "numpy":
+            name = frame.f_code.co_qualname.partition(".")[0]
+            return f"NumPy's {name} cannot be used here. Use pytensor.tensor for it."
+    return None
 
 
 class PayoffChecks:
@@ -42,7 +68,7 @@ class PayoffChecks:
         self._statement, self._space = statement, statement.space
         self._values = trial_values(statement.spec.parameters)
 
-    def _evaluate(self, expressions: Any) -> list[Floats]:
+    def _evaluate(self, expressions: Iterable[Expression]) -> list[Floats]:
         variables = self._statement.variables
         function = interpret(list(variables.values()), [as_floats(u) for u in expressions])
         return function(*(self._values[name] for name in variables))
@@ -88,8 +114,8 @@ class PayoffChecks:
         high = tuple(rng.integers(n // 2, n, 2) for n in shape)
         return [np.ravel_multi_index(index, shape) for index in (low, high)]
 
-    def _wrong_on_parts(self, table: Callable[[Ints, Floats], Any]) -> str | None:
-        """The first action whose payoffs at a few states are not those on the whole grid."""
+    def _wrong_on_parts(self, table: Callable[[Ints, Floats], TensorVariable]) -> _Fault | None:
+        """Why the payoffs at a few states are not those on the whole grid, if they are not."""
         outside, parts = self._statement.outside, self._parts()
         if not self._on_grid:
             return None
@@ -97,12 +123,12 @@ class PayoffChecks:
             found = self._evaluate(
                 table(part // outside.size, outside.at_cells(part % outside.size)) for part in parts
             )
-        except (TypeError, ValueError, IndexError, AssertionError):  # they assume the grid's shape
-            return ""
+        except (TypeError, ValueError, IndexError, AssertionError) as error:
+            return _Fault(refusal=_refusal(error))  # without one, they assume the grid's shape
         for a, action in enumerate(self._space.actions):
             for part, own in zip(parts, found, strict=True):
                 if len(own) != part.size or _differ(own[:, a], self._on_grid[a].flat[part]).any():
-                    return action
+                    return _Fault(action=action)
         return None
 
     @cached_property
@@ -111,18 +137,25 @@ class PayoffChecks:
         return self._wrong_on_parts(self._statement.payoffs_by_row) is None
 
     @cached_property
-    def _wrong_outside(self) -> str | None:
+    def _wrong_outside(self) -> _Fault | None:
         return (
             None if self.is_elementwise else self._wrong_on_parts(self._statement.payoffs_by_point)
         )
 
     def require_elementwise_outside(self) -> None:
         """Variables from outside are taken at their observed values, and not as a whole grid."""
-        if (action := self._wrong_outside) is not None:
-            which = f"The payoff of action {action!r}" if action else "A payoff"
-            names = " or ".join(self._statement.outside.names)
+        if (fault := self._wrong_outside) is None:
+            return
+        names = " or ".join(self._statement.outside.names)
+        if fault.refusal:
             raise ModelError(
-                f"{which} is not elementwise in {names}: it uses other values than the state's "
-                "own, as max, mean, cumsum or an array by grid position do. Such a variable is "
-                "taken at its observed values, so take those figures from self.states() instead."
+                f"In payoffs: {fault.refusal} A variable that is shared, binned or continuous, as "
+                f"{names} is, is taken at its observed values, which are a tensor. Arithmetic, "
+                "comparisons, np.where and np.select work on it too."
             )
+        which = f"The payoff of action {fault.action!r}" if fault.action else "A payoff"
+        raise ModelError(
+            f"{which} is not elementwise in {names}: it uses other values than the state's "
+            "own, as max, mean, cumsum or an array by grid position do. Such a variable is "
+            "taken at its observed values, so take those figures from self.states() instead."
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,11 +18,8 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._solver.matrices import invalid_row, to_array
 from bayesddc._solver.ops import Solved
 from bayesddc._solver.problem import TERMINAL, UNAVAILABLE
-from bayesddc._statement.statement import Statement, as_state, placeholders
+from bayesddc._statement.statement import Stated, Statement, as_state, placeholders
 from bayesddc._support.errors import EstimationError, ModelError
-
-if TYPE_CHECKING:
-    from bayesddc._statement.spec import Spec
 
 # Long-run shares are discounted occupancies, with a discount factor this near to one. That limit
 # exists for every chain, where a stationary distribution may not be unique.
@@ -31,10 +28,20 @@ PATIENCE = 1 - 1e-10
 _NO_STATES, _NO_START = np.zeros(0, np.uint32), np.zeros(0)
 
 
+class Solvable(Stated, Protocol):
+    """The part of a `Spec` that a solver and its solutions need."""
+
+    @property
+    def statement(self) -> Statement: ...
+
+    @property
+    def new_units(self) -> Floats: ...
+
+
 class Solver:
     """`overridden` names blocks whose matrices are passed along with the parameters."""
 
-    def __init__(self, spec: Spec, overridden: tuple[str, ...] = ()) -> None:
+    def __init__(self, spec: Solvable, overridden: tuple[str, ...] = ()) -> None:
         self.spec, self.space = spec, spec.space
         self.statement = spec.statement
         self._inputs = dict(self.statement.variables)

@@ -5,31 +5,32 @@ the inner states and one of the outside variables, so its expectation is a produ
 `_kernels/collocation.py` describes the arrays.
 """
 
+# scipy.stats is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import as_floats, constant_value, held
 from bayesddc._kernels import collocation
-from bayesddc._kernels.calls import Bind
+from bayesddc._kernels.calls import Bind, Call
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._solver.matrices import kronecker_product, to_array, to_dense
 from bayesddc._solver.ops import IterativeOp, KernelOp, floats
+from bayesddc._statement.hook_types import TensorOrFloats
 from bayesddc._statement.laws import Block
+from bayesddc._statement.outside import Outside
 from bayesddc._support.errors import ModelError
-
-if TYPE_CHECKING:
-    from bayesddc._statement.outside import Outside
-    from bayesddc._statement.statement import Statement
 
 MAX_BASIS = 1000
 POINTS_PER_FUNCTION, MIN_POINTS = 12, 512
@@ -43,7 +44,7 @@ class Collocate(IterativeOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [*floats(1), pt.scalar(dtype="int64")])
 
-    def call(self, bind: Bind) -> Callable[..., Any]:
+    def call(self, bind: Bind) -> Call:
         return collocation.fit_call(bind)
 
     def guess(self, node: Apply) -> TensorVariable:
@@ -52,7 +53,12 @@ class Collocate(IterativeOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i in (1, 3, 4), False] for i in range(6)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         payoff, inner, outer = CollocateGradient()(*inputs[:5], outputs[0], cotangents[0])
         apart = DisconnectedType()
         return [apart(), payoff, apart(), inner, outer, apart()]
@@ -64,7 +70,7 @@ class CollocateGradient(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [inputs[i].type() for i in (1, 3, 4)])
 
-    def call(self, bind: Bind) -> Callable[..., Any]:
+    def call(self, bind: Bind) -> Call:
         return collocation.gradient_call(bind)
 
 
@@ -80,9 +86,9 @@ def _exponents(caps: Sequence[int], degree: int) -> Ints:
     return np.array(rows)
 
 
-def _polynomials(x: Any, exponents: Ints) -> Any:
+def _polynomials(x: TensorOrFloats, exponents: Ints) -> TensorOrFloats:
     """(..., functions) from (..., variables) in [-1, 1], as arrays or as tensors."""
-    xp: Any = np if isinstance(x, np.ndarray) else pt
+    xp = np if isinstance(x, np.ndarray) else pt
     product = xp.ones_like(x[..., :1]) if exponents.shape[1] else np.ones((*x.shape[:-1], 1))
     for i, own in enumerate(exponents.T):
         terms = [xp.ones_like(x[..., i]), x[..., i]]
@@ -99,7 +105,7 @@ def _positions(states: Ints, shape: Sequence[int]) -> Floats:
     return 2 * index / np.maximum(np.array(shape) - 1, 1) - 1
 
 
-def _scaled(outside: Outside, block: Block, coordinates: Any) -> Any:
+def _scaled(outside: Outside, block: Block, coordinates: TensorOrFloats) -> TensorOrFloats:
     """From the range of the block's grids to [-1, 1]."""
     grids = [outside.space.grids[name] * 1.0 for name in block.names]
     ends = np.array([[grid.min(), grid.max()] for grid in grids]).T
@@ -165,13 +171,23 @@ def _collocation(outside: Outside, n_functions: int, n_outer: int) -> tuple[Ints
     return inner, np.arange(inner.size) * len(points) // inner.size, points
 
 
-def expected_values(statement: Statement, degree: int, observed: Floats) -> TensorVariable:
+class Economics(Protocol):
+    """What the approximation needs of a model's statement."""
+
+    @property
+    def outside(self) -> Outside: ...
+
+    @property
+    def beta(self) -> TensorVariable: ...
+
+    def payoff_table(self, inner: Ints, values: Floats) -> TensorVariable: ...
+
+
+def expected_values(statement: Economics, degree: int, observed: Floats) -> TensorVariable:
     """The discounted expected value after each inner post-decision state, by observed point."""
-    outside, space = statement.outside, statement.space
-    n, free = (
-        len(outside.inner_names),
-        {v for b in outside.blocks if b.law.continuous for v in b.names},
-    )
+    outside, space = statement.outside, statement.outside.space
+    n = len(outside.inner_names)
+    free = {name for block in outside.blocks if block.law.continuous for name in block.names}
     caps = [degree if name in free else grid.size - 1 for name, grid in space.grids.items()]
     exponents = _exponents(caps, degree)
     (own, first), (other, second) = (

@@ -1,16 +1,20 @@
 """A model's priors as PyMC variables: their centre, draws from them, and checks of them."""
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import interpret, plain_mode, without_c
 from bayesddc._kernels.jit import Floats
@@ -18,6 +22,11 @@ from bayesddc._statement.coordinates import Coordinates
 from bayesddc._statement.parameters import DOMAINS, Parameter, checked, in_domain
 from bayesddc._statement.priors import Prior, create, describe
 from bayesddc._support.errors import ModelError, Named
+
+if TYPE_CHECKING:
+    from pymc import Model
+    from pymc.logprob.transforms import Transform
+    from pymc.util import RandomState
 
 UNSORTED = "_unsorted"  # ends the name of the variable that an ordered parameter is sorted from
 
@@ -30,13 +39,15 @@ _INSIDE = {
 }
 
 
-def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
     """Add the priors to the current PyMC model, to sample from. Fixed ones become constants."""
     check_domains(parameters)
     return _add(parameters)
 
 
-def _settle(model: Any, rv: Any, shape: tuple[int, ...], transform: Any) -> None:
+def _settle(
+    model: Model, rv: TensorVariable, shape: tuple[int, ...], transform: Transform | None
+) -> None:
     """Give a variable a known shape, and a transform if it has none."""
     own = model.rvs_to_transforms[rv]
     if None in rv.type.shape or (transform and not own):
@@ -45,7 +56,7 @@ def _settle(model: Any, rv: Any, shape: tuple[int, ...], transform: Any) -> None
         model.create_value_var(rv, default_transform=None, transform=own or transform)
 
 
-def _add(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+def _add(parameters: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
     import pymc as pm
 
     if pytensor.config.floatX != "float64":
@@ -53,7 +64,8 @@ def _add(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
             f"PyTensor is set to floatX={pytensor.config.floatX}, but estimates need 64 bits. "
             "Remove that from PYTENSOR_FLAGS or .pytensorrc, or set floatX=float64."
         )
-    model, variables = pm.modelcontext(None), Named("parameter", {})
+    model = pm.modelcontext(None)
+    variables: Named[TensorVariable] = Named("parameter", {})
     for name, parameter in parameters.items():
         if parameter.is_fixed:
             variables[name] = pt.constant(checked(name, parameter, parameter.prior))
@@ -76,14 +88,14 @@ def _add(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     return variables
 
 
-def prior_model(parameters: Mapping[str, Parameter]) -> tuple[Any, dict[str, Any]]:
+def prior_model(parameters: Mapping[str, Parameter]) -> tuple[Model, dict[str, TensorVariable]]:
     import pymc as pm
 
     with pm.Model(model=None) as model:
         return model, _add(parameters)
 
 
-def reported(model: Any) -> list[Any]:
+def reported(model: Model) -> list[TensorVariable]:
     """A PyMC model's unobserved variables in the order of their making, as a posterior has them."""
     unobserved = [v for v in model.named_vars.values() if v in model.unobserved_RVs]
     return [v for v in unobserved if not v.name.endswith(UNSORTED)]
@@ -99,7 +111,7 @@ def central_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
     from pymc.distributions.distribution import support_point
 
     model, variables = prior_model(parameters)
-    points: dict[Any, Any] = {}
+    points: dict[TensorVariable, TensorVariable] = {}
     for rv in model.free_RVs:  # hyperparameters come before the priors that use them
         point = clone_replace([support_point(rv)], points)[0]
         points[rv] = rv.type.filter_variable(point)
@@ -112,7 +124,7 @@ def central_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
     return values
 
 
-def draw_priors(parameters: Mapping[str, Parameter], n: int, seed: Any) -> xr.Dataset:
+def draw_priors(parameters: Mapping[str, Parameter], n: int, seed: RandomState) -> xr.Dataset:
     """Draws of the free parameters, as one chain."""
     import pymc as pm
 

@@ -1,17 +1,25 @@
 """Priors as plain data, so that they can be compared, printed and saved as JSON."""
 
+# PyMC is imported on use, to keep `bayesddc check` quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, suggestion, unknown
 from bayesddc._support.labels import Coords, by_label, has_labels, without_labels
 from bayesddc._support.settings import as_tuples
+
+if TYPE_CHECKING:
+    from pymc import Distribution
+    from pytensor.tensor import TensorVariable
 
 _WRAPPED = "dist"  # the argument of Truncated that is a distribution, not a hyperparameter
 
@@ -23,7 +31,7 @@ class Prior:
     named ``<parameter>_<argument>``.
     """
 
-    def __init__(self, distribution: str, **arguments: Any) -> None:
+    def __init__(self, distribution: str, **arguments: object) -> None:
         if not isinstance(distribution, str):
             raise ModelError(
                 f"A Prior starts with the name of a PyMC distribution, not {distribution!r}: "
@@ -56,7 +64,11 @@ class Prior:
         return hash(self._distribution)
 
 
-def with_labels(prior: Any, coords: Coords, what: str) -> Any:
+PriorOrValue: TypeAlias = Prior | float | tuple["PriorOrValue", ...]
+"""A prior, or the number or nested tuples that fix a parameter."""
+
+
+def with_labels(prior: object, coords: Coords, what: str) -> PriorOrValue:
     """`as_prior`, with labelled values and arguments put in the order of `coords`."""
     if isinstance(prior, Mapping) and "distribution" in prior:
         prior = Prior(**prior)
@@ -68,14 +80,14 @@ def with_labels(prior: Any, coords: Coords, what: str) -> Any:
     return Prior(prior.distribution, **{**prior.arguments, **ordered})
 
 
-def is_labelled(prior: Any) -> bool:
+def is_labelled(prior: object) -> bool:
     """Whether a prior's values or arguments have labels, and so await a parameter's coords."""
     if isinstance(prior, Mapping) and "distribution" in prior:
         prior = Prior(**prior)
     return bool(prior.labelled) if isinstance(prior, Prior) else has_labels(prior)
 
 
-def as_prior(value: Any, what: str) -> Any:
+def as_prior(value: Any, what: str) -> PriorOrValue:
     """A Prior, or the number or tuples that fix a parameter, from anything that stands for one."""
     if isinstance(value, Prior):
         return value
@@ -107,7 +119,7 @@ def as_prior(value: Any, what: str) -> Any:
     return as_tuples(numbers.astype(np.float64))
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: object) -> Any:
     """Settings and priors as JSON values. `as_prior` reads the priors back."""
     if isinstance(value, Prior):
         return {"distribution": value.distribution, **to_json(value.arguments)}
@@ -129,7 +141,7 @@ def describe(prior: Any) -> str:
     return f"{prior.distribution}({arguments})"
 
 
-def _distribution(prior: Prior, name: str) -> Any:
+def _distribution(prior: Prior, name: str) -> type[Distribution]:
     import pymc as pm
 
     known = [
@@ -143,11 +155,13 @@ def _distribution(prior: Prior, name: str) -> Any:
     return getattr(pm, prior.distribution)
 
 
-def create(prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = ()) -> Any:
+def create(
+    prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = ()
+) -> TensorVariable:
     """Add the prior to the current PyMC model."""
     import pymc as pm
 
-    def arguments_of(prior: Prior) -> dict[str, Any]:
+    def arguments_of(prior: Prior) -> dict[str, Array | TensorVariable]:
         # PyMC lets some misspelt arguments pass, which would leave the default in their place.
         signature = inspect.signature(_distribution(prior, name).dist).parameters.values()
         accepted = [item.name for item in signature if "VAR_" not in item.kind.name]

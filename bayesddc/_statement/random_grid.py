@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,15 +11,17 @@ from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
 from bayesddc._compile.graphs import as_data, as_floats
+from bayesddc._kernels.jit import Floats
 from bayesddc._statement.continuous import Autoregression
 from bayesddc._statement.counts import log_sum_exp
+from bayesddc._statement.hook_types import Expression
 from bayesddc._statement.laws import Chain
 from bayesddc._support.errors import ModelError, require_count
 
 POINTS_TO_TRUST = 50  # for each quadratic term, before importance weights count in full
 
 
-def _spread_out(size: int, n: int) -> Any:
+def _spread_out(size: int, n: int) -> Floats:
     """Normal points from a Kronecker sequence, which unlike Sobol's suits any size."""
     root = 2.0
     for _ in range(60):
@@ -73,7 +74,7 @@ class RandomGrid:
         )
         self._temper = size / (size + POINTS_TO_TRUST * terms)
 
-    def weights(self, law: Autoregression, values: Any) -> TensorVariable:
+    def weights(self, law: Autoregression, values: Expression) -> TensorVariable:
         """(rows, points): the weights that give the expectation one period after each row."""
         if law.log:
             raise ModelError("A random grid needs an Autoregression with log=False.")

@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
 from bayesddc._kernels.jit import Ints
 from bayesddc._solver.problem import TERMINAL, UNAVAILABLE
+from bayesddc._statement.grid_points import nearest
+from bayesddc._statement.hook_types import StateArrays
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, unknown
 from bayesddc._support.limits import require_room
 
@@ -35,9 +39,9 @@ class Action:
         A name under which results add up several actions, such as replacements of all sizes.
     """
 
-    sets: Mapping[str, Any] = field(default_factory=dict)
-    terminal: Any = False
-    available: Any = True
+    sets: Mapping[str, ArrayLike] = field(default_factory=dict)
+    terminal: ArrayLike = False
+    available: ArrayLike = True
     kind: str | None = None
 
 
@@ -52,29 +56,22 @@ class Grid:
     def __len__(self) -> int:
         return self.size
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.start + self.step * np.arange(self.size), dtype)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[float]:
         return iter(np.asarray(self).tolist())
 
 
-def nearest(grid: NDArray[Any], values: ArrayLike) -> tuple[Ints, NDArray[np.bool_]]:
-    """The position of each value's nearest grid point, and whether it is that point."""
-    values = np.asarray(values)
-    if grid.dtype.kind not in "iuf":
-        matches = values[..., None].astype(str) == grid.astype(str)
-        return matches.argmax(-1), matches.any(-1)
-    order = np.argsort(grid)
-    index = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]
-    return index, abs(grid[index] - values) <= 1e-9 * abs(grid).max()
+GridValues: TypeAlias = Grid | Array | Sequence[object] | pd.Index | pd.Series
+"""The values that a state variable can take: numbers or labels."""
 
 
 class Space:
     def __init__(
         self,
-        states: Mapping[str, Any],
-        actions: Callable[[dict[str, Any]], Mapping[str, Action]],
+        states: Mapping[str, GridValues],
+        actions: Callable[[StateArrays], Mapping[str, Action]],
     ) -> None:
         self.names = tuple(states)
         self.shape = tuple(len(grid) for grid in states.values())
@@ -100,7 +97,7 @@ class Space:
         self.span = max(self.reach, 1)
         self.table = self.table_over(self.span)
 
-    def _along(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
+    def _along(self, name: str, values: Array) -> Array:
         return values.reshape([-1 if other == name else 1 for other in self.names])
 
     def _reach(self) -> int:
@@ -161,7 +158,9 @@ class Space:
         first, last = self.names.index(names[0]), self.names.index(names[-1]) + 1
         return states // math.prod(self.shape[last:]) % math.prod(self.shape[first:last])
 
-    def locate(self, values: Mapping[str, Any], what: str, off_grid: Sequence[str] = ()) -> Ints:
+    def locate(
+        self, values: Mapping[str, ArrayLike], what: str, off_grid: Sequence[str] = ()
+    ) -> Ints:
         """Flat states from values by state variable. Those in `off_grid` take the nearest."""
         for name in values:
             if name not in self.names:

@@ -10,9 +10,10 @@ import numpy as np
 
 from bayesddc._compile.graphs import depends_on
 from bayesddc._kernels.jit import Floats
-from bayesddc._statement.definition import Definition, Variables, settings_of
+from bayesddc._statement.definition import Definition, settings_of
 from bayesddc._statement.extrapolation import Extrapolation
 from bayesddc._statement.heterogeneity import PLAIN, Classes, Population
+from bayesddc._statement.hook_types import Values
 from bayesddc._statement.parameters import Parameter, complete
 from bayesddc._statement.payoff_checks import PayoffChecks
 from bayesddc._statement.policy import Solver
@@ -50,7 +51,7 @@ class Spec:
     def replace(self, **settings: object) -> Spec:
         return spec_of(self.model.replace(**settings))
 
-    def settled(self, settings: Mapping[str, Any]) -> Spec:
+    def settled(self, settings: Values) -> Spec:
         """`replace`, remembered so that repeated calls share their graphs."""
         current = self.settings
         changes = {
@@ -65,7 +66,7 @@ class Spec:
 
     @cached_property
     def classes(self) -> Classes:
-        return Classes(self)
+        return Classes(self.model)
 
     @cached_property
     def plain(self) -> Spec:
@@ -125,7 +126,7 @@ class Spec:
         states = np.ravel(self.space.locate(self.model.new_unit(), "new_unit()", off_grid))
         return np.bincount(states, minlength=self.space.size) / states.size
 
-    def given(self, params: Variables) -> Spec:
+    def given(self, params: Values) -> Spec:
         """The model with the settings that given parameters decide."""
         if not isinstance(params, Mapping):
             raise ModelError(f"params must be a dict of values by parameter name, not {params!r}.")
@@ -135,7 +136,7 @@ class Spec:
             settings |= {"pool_levels": levels} if levels else {}
         return self.settled(settings)
 
-    def values(self, params: Variables, *also: str) -> dict[str, Floats]:
+    def values(self, params: Values, *also: str) -> dict[str, Floats]:
         """Checked values. Parameters that a solution does not depend on may be left out."""
         used = depends_on(self.solver.problem.inputs, self.statement.variables)
         return complete(self.parameters, params, [*used, *also])
@@ -144,7 +145,7 @@ class Spec:
         names = self.plain.parameters
         return [self.classes.values_of(k, values, names) for k in range(self.classes.n)]
 
-    def class_of(self, group: Any) -> int:
+    def class_of(self, group: object) -> int:
         classes = self.classes
         if group not in (classes.labels if self.model.varying else [None]):
             options = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,39 +13,69 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import as_floats, depends_on, held
-from bayesddc._compile.numpy_meaning import numpy_meaning
+from bayesddc._compile.numpy_meaning import NoTensorVersion, numpy_meaning
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._solver.matrices import as_sparse
 from bayesddc._solver.ops import Solved
 from bayesddc._solver.payoff_layout import conform
 from bayesddc._solver.problem import UNAVAILABLE, Problem, make_problem
 from bayesddc._statement.counts import log_sum_exp
-from bayesddc._statement.laws import Block, ByAction, Chain, Fixed, Grids, Law, matrix_rows
+from bayesddc._statement.definition import Definition
+from bayesddc._statement.hook_types import Expression, States
+from bayesddc._statement.laws import Block, ByAction, Chain, Fixed, Grids, Law, Motion, matrix_rows
 from bayesddc._statement.outside import Outside, distinct_points
+from bayesddc._statement.parameters import Parameter
 from bayesddc._statement.polynomial import expected_values
+from bayesddc._statement.space import Space
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, Named, unknown
 
-if TYPE_CHECKING:
-    from bayesddc._statement.spec import Spec
+Key = TypeVar("Key")
+Item = TypeVar("Item")
 
 
-def as_state(values: Any) -> Any:
+class Checks(Protocol):
+    """What has been found out about a model's payoffs."""
+
+    @property
+    def is_elementwise(self) -> bool: ...
+
+    def require_elementwise_outside(self) -> None: ...
+
+
+class Stated(Protocol):
+    """The part of a `Spec` that a statement is made from."""
+
+    @property
+    def model(self) -> Definition: ...
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]: ...
+
+    @property
+    def payoff_checks(self) -> Checks: ...
+
+
+def as_state(values: Array) -> TensorVariable | Array:
     """Numbers become tensors. Labels stay NumPy arrays, to be compared with text."""
     return pt.constant(values) if values.dtype.kind in "biuf" else values
 
 
-def placeholders(spec: Spec) -> dict[str, TensorVariable]:
+def placeholders(spec: Stated) -> dict[str, TensorVariable]:
     return {
         name: pt.tensor(name, dtype="float64", shape=parameter.shape)
         for name, parameter in spec.parameters.items()
     }
 
 
-def _as_law(law: Any) -> Law:
+def _as_law(law: Motion) -> Law:
     return Fixed() if law is None else law if isinstance(law, Law) else Chain(law)
 
 
-def _as_dict(hook: str, given: Any) -> Mapping[Any, Any]:
+def _as_dict(hook: str, given: Mapping[Key, Item]) -> Mapping[Key, Item]:
     if not isinstance(given, Mapping):
         raise ModelError(f"{hook}() must return a dict, not {given!r}.")
     return given
@@ -56,7 +86,7 @@ class Statement:
 
     def __init__(
         self,
-        spec: Spec,
+        spec: Stated,
         variables: Mapping[str, TensorVariable],
         overrides: Mapping[str, TensorVariable] | None = None,
     ) -> None:
@@ -75,7 +105,9 @@ class Statement:
     @cached_property
     def blocks(self) -> list[Block]:
         names = self.space.names
-        laws: dict[str, tuple[tuple[str, ...], Any]] = {name: ((name,), Fixed()) for name in names}
+        laws: dict[str, tuple[tuple[str, ...], Motion]] = {
+            name: ((name,), Fixed()) for name in names
+        }
         stated: set[str] = set()
         with self.in_hook():
             given = _as_dict("transitions", self.spec.model.transitions(self.variables))
@@ -103,7 +135,7 @@ class Statement:
             blocks.append(Block(group, law, matrix))
         return blocks
 
-    def _by_action(self, given: Mapping[str, Any], grids: Grids) -> ByAction:
+    def _by_action(self, given: Mapping[str, Motion], grids: Grids) -> ByAction:
         space, where = self.space, f"In the transitions of {', '.join(grids)}"
         for action in given:
             if action not in space.actions:
@@ -125,7 +157,7 @@ class Statement:
     def outside(self) -> Outside:
         return Outside(self.space, self.blocks)
 
-    def _call_payoffs(self, states: Mapping[str, Any]) -> Mapping[str, Any]:
+    def _call_payoffs(self, states: States) -> Mapping[str, Expression]:
         with self.in_hook():
             try:
                 return self.spec.model.payoffs(self.variables, Named("state variable", states))
@@ -134,15 +166,17 @@ class Statement:
                 plain = {n: x.data if isinstance(x, Constant) else x for n, x in states.items()}
                 try:
                     return self.spec.model.payoffs(self.variables, Named("state variable", plain))
+                except NoTensorVersion as remaining:  # the first may have been about a grid
+                    raise remaining from None
                 except Exception:
                     raise error from None
 
-    def payoffs_at(self, states: Mapping[str, Any]) -> dict[str, Any]:
+    def payoffs_at(self, states: States) -> dict[str, Expression]:
         """Each action's payoff at states among which those from outside are not a whole grid."""
         self.spec.payoff_checks.require_elementwise_outside()
         return self._unchecked_at(states)
 
-    def _unchecked_at(self, states: Mapping[str, Any]) -> dict[str, Any]:
+    def _unchecked_at(self, states: States) -> dict[str, Expression]:
         given = _as_dict("payoffs", self._call_payoffs(states))
         for action in given:
             if action not in self.space.actions:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 
 class BayesDDCError(ValueError):
@@ -53,12 +55,12 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
-class Named(dict[str, Any]):
+class Named(dict[str, Item]):
     """A dict whose missing keys get a helpful error."""
 
-    def __init__(self, kind: str, items: Mapping[str, Any]) -> None:
+    def __init__(self, kind: str, items: Mapping[str, Item]) -> None:
         super().__init__(items)
         self._kind = kind
 
-    def __missing__(self, key: str) -> Any:
+    def __missing__(self, key: str) -> Item:
         raise ModelError(unknown(self._kind, key, self))

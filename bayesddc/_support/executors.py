@@ -6,12 +6,18 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from bayesddc._support.errors import ModelError
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 DRAWS_PER_TASK = 50  # fixed, so that the numbers do not depend on the executor
 # PyTensor's functions are not safe in threads, so the tasks in one process take turns.
@@ -19,26 +25,26 @@ _TURN = threading.RLock()
 
 
 @lru_cache(maxsize=2)
-def _unpacked(payload: bytes) -> Callable[[Any], Any]:
+def _unpacked(payload: bytes) -> Callable[[object], object]:
     """Remembered, so that a worker builds a model's graphs once."""
     return cloudpickle.loads(payload)
 
 
-def _call(payload: bytes, item: Any) -> Any:
+def _call(payload: bytes, item: object) -> object:
     with _TURN, threadpool_limits(1):
         return _unpacked(payload)(item)
 
 
-def local_processes() -> Any:
+def local_processes() -> ProcessPoolExecutor:
     """A process for each core. Unlike the standard library's, they need no __main__ guard."""
-    import loky
+    import loky  # noqa: PLC0415  (to keep `bayesddc check` quick)
 
     return loky.ProcessPoolExecutor(loky.cpu_count())
 
 
 def completed(
-    function: Callable[[Any], Any], items: Sequence[Any], executor: Any
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Item], Result], items: Sequence[Item], executor: object
+) -> Iterator[tuple[int, Result]]:
     """Each item's position and result, as they finish. `function` may hold lambdas."""
     if executor is None:
         yield from enumerate(map(function, items))
@@ -60,9 +66,9 @@ def completed(
 
 
 def in_tasks(
-    function: Callable[[Any], list[Any]], draws: Sequence[Any], executor: Any
-) -> list[Any]:
+    function: Callable[[list[Item]], list[Result]], draws: Sequence[Item], executor: object
+) -> list[Result]:
     """The joined results of a function of lists, on the draws in parts."""
-    tasks = [draws[i : i + DRAWS_PER_TASK] for i in range(0, len(draws), DRAWS_PER_TASK)]
+    tasks = [list(draws[i : i + DRAWS_PER_TASK]) for i in range(0, len(draws), DRAWS_PER_TASK)]
     results = dict(completed(function, tasks, executor))
     return [result for i in range(len(tasks)) for result in results[i]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def has_labels(value: object) -> bool:
     )
 
 
-def without_labels(value: Any) -> Any:
+def without_labels(value: object) -> Any:
     """The values in the order given."""
     if isinstance(value, Mapping | list | tuple):
         return [
@@ -43,7 +43,7 @@ def without_labels(value: Any) -> Any:
     return value
 
 
-def first_labels(value: Any, dim: str) -> list[Any]:
+def first_labels(value: Any, dim: str) -> list[Hashable]:
     """The labels along `dim` or else the first axis, or its positions. A number has none."""
     if isinstance(value, xr.DataArray) and value.ndim:
         return value.get_index(dim if dim in value.dims else value.dims[0]).tolist()
@@ -57,7 +57,7 @@ def _text(label: object) -> str:
     return f"{label:.0f}" if whole else str(label)
 
 
-def _order(given: Sequence[Any], wanted: Sequence[Any], what: str) -> list[int]:
+def _order(given: Sequence[object], wanted: Sequence[object], what: str) -> list[int]:
     """The position of each wanted label among the given ones."""
     texts = [_text(label) for label in given]
     if all(text.endswith("]") for text in texts) and set(texts) != set(map(_text, wanted)):
@@ -65,7 +65,7 @@ def _order(given: Sequence[Any], wanted: Sequence[Any], what: str) -> list[int]:
     if sorted(texts) == sorted(map(_text, wanted)):
         return [texts.index(_text(label)) for label in wanted]
     if isinstance(given, pd.RangeIndex) and list(given) == list(range(len(given))):
-        return list(given)  # pandas' stand-in for no labels
+        return list(range(len(given)))  # pandas' stand-in for no labels
     raise ModelError(
         f"The labels of {what} are {', '.join(map(str, list(given)[:12]))}, but they must be "
         f"{', '.join(map(str, list(wanted)[:12]))}, in any order. Correct them, or give a plain "

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesddc._support.arrays import Array
+
 
 class ArraySetting(np.ndarray):
     """A setting that was given as an array. It is read-only, and arithmetic is NumPy's.
@@ -16,7 +18,9 @@ class ArraySetting(np.ndarray):
     values, and joins a tuple that has another length.
     """
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: Array, context: object = None, return_scalar: bool = False
+    ) -> Any:
         plain = np.asarray(array)
         return plain[()] if return_scalar else plain
 
@@ -29,10 +33,10 @@ class ArraySetting(np.ndarray):
     def __iter__(self) -> Iterator[Any]:
         return iter(self.tolist()) if self.ndim == 1 else super().__iter__()
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Any:
         return as_tuples(self) == other if isinstance(other, tuple) else np.asarray(self) == other
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> Any:
         return as_tuples(self) != other if isinstance(other, tuple) else np.asarray(self) != other
 
     def _joins(self, other: object) -> bool:
@@ -54,14 +58,14 @@ class ArraySetting(np.ndarray):
         return f"np.array({self.tolist()!r})"
 
 
-def as_tuples(value: Any) -> Any:
+def as_tuples(value: object) -> Any:
     """Arrays and lists as nested tuples of Python values."""
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: object) -> Any:
     """A setting that neither the model nor whoever gave it can change by accident."""
     if hasattr(value, "__array__"):
         array = np.array(value)
