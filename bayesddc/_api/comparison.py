@@ -2,63 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
 
-import numpy as np
 import pandas as pd
 
-from bayesddc._results.bands import panels
+from bayesddc._api.fit import Fit, fitted_of
+from bayesddc._api.market_fit import MarketFit
+from bayesddc._compile import compat
+from bayesddc._results.model_comparison import ModelComparison, same_data, shared_series
+from bayesddc._statement.hook_types import Values
 from bayesddc._support.errors import ModelError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-    from bayesddc._api.fit import Fit
-
-
-@dataclass(frozen=True)
-class ModelComparison:
-    """Log predictive densities, with a column for each fit.
-
-    Attributes
-    ----------
-    scores
-        A row for each observation, unit or block of periods that was left out.
-    k_hat
-        The Pareto k of each score's importance weights. Above 0.7, that score is not reliable.
-    """
-
-    scores: pd.DataFrame
-    k_hat: pd.DataFrame
-
-    def summary(self) -> pd.DataFrame:
-        """The best fit first, and each one's paired difference from it with its standard error."""
-        totals = self.scores.sum().sort_values(ascending=False)
-        gaps = self.scores.sub(self.scores[totals.index[0]], axis=0)
-        table = {
-            "score": totals,
-            "difference": gaps.sum(),
-            "se": np.sqrt(len(gaps)) * gaps.std(),
-            "k-hat above 0.7": (self.k_hat > 0.7).sum(),
-        }
-        return pd.DataFrame(table).loc[totals.index].rename_axis("model")
-
-    def plot(self) -> Figure:
-        table = self.summary()
-        with panels(1, height=1 + 0.35 * len(table)) as (figure, (ax,)):
-            ax.errorbar(table["difference"], range(len(table)), xerr=2 * table["se"], fmt="o")
-            ax.axvline(0, color="grey", linewidth=0.8)
-            ax.set_yticks(range(len(table)), table.index)
-            ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="score less the best, ± 2 standard errors")
-        return figure
-
-    def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.1f}".format)
+def _scores(fit: Fit, rivals: Iterable[Fit], options: Values) -> pd.DataFrame:
+    if isinstance(fit, MarketFit):
+        series = shared_series([fitted_of(one) for one in (fit, *rivals)])
+        return fit.forecast_score(**{"series": series, **options})
+    result = fit.loo(**options)
+    return pd.DataFrame({"score": compat.loo_values(result), "k_hat": result.pareto_k})
 
 
-def compare(fits: Mapping[str, Fit], **options: Any) -> ModelComparison:
+def compare(fits: Mapping[str, Fit], **options: object) -> ModelComparison:
     """Compare fits of the same data, given by name.
 
     Panels are scored by `Fit.loo`, and markets by `MarketFit.forecast_score` on the series that all
@@ -66,14 +30,9 @@ def compare(fits: Mapping[str, Fit], **options: Any) -> ModelComparison:
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ModelError("Give two or more fits by name: {'myopic': fit, 'patient': other}.")
-    first, *others = fits.values()
+    first = next(iter(fits.values()))
     for name, fit in fits.items():
-        if type(fit) is not type(first) or not first._scores_same_data(fit):
+        if type(fit) is not type(first) or not same_data(fitted_of(first), fitted_of(fit)):
             raise ModelError(f"The fit {name!r} is of other data, so it cannot be compared.")
-    found = {str(name): fit._scores([first, *others], **options) for name, fit in fits.items()}
-    return ModelComparison(
-        *(
-            pd.DataFrame({n: own[column] for n, own in found.items()})
-            for column in ("score", "k_hat")
-        )
-    )
+    tables = {str(name): _scores(fit, fits.values(), options) for name, fit in fits.items()}
+    return ModelComparison.of(tables)

@@ -4,34 +4,37 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesddc._api.saving.fit_file import save
 from bayesddc._compile import compat
 from bayesddc._estimation import diagnostics
 from bayesddc._estimation.fitted import Fitted
-from bayesddc._likelihood.observations import Observations
+from bayesddc._estimation.transport import reweight
 from bayesddc._likelihood.observed import Observed
+from bayesddc._report.page import Destination, write_report
 from bayesddc._results import counterfactuals, predictive
 from bayesddc._results.bands import Bands
+from bayesddc._results.counterfactuals import Outlook, Sweep
 from bayesddc._results.pointwise import Pointwise
 from bayesddc._results.policies import PolicyComparison
 from bayesddc._results.predictive import Predictive
+from bayesddc._results.scenarios import Changes, Scenarios
 from bayesddc._results.sensitivity import Sensitivity, sensitivity
 from bayesddc._results.solution import Solution
+from bayesddc._results.workers import Workers
+from bayesddc._statement.hook_types import Values
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError
 
 if TYPE_CHECKING:
     from bayesddc._api.model import Model
-
-Scenarios = Mapping[str, Mapping[str, Any]]
 
 
 class Fit:
@@ -42,17 +45,21 @@ class Fit:
         model: Model,
         data: pd.DataFrame,
         groups: Mapping[str, xr.Dataset],
-        info: Mapping[str, Any],
+        info: Values,
         observations: Observed | None = None,
     ) -> None:
         self._fitted = Fitted(spec_of(model), data, groups, info, observations)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (self.model, self._fitted.data, self._fitted.groups, self._fitted.info)
 
     @cached_property
     def _pointwise(self) -> Pointwise:
-        return Pointwise(self._fitted.draws, self._fitted.observations)
+        if self._fitted.is_market:
+            raise ModelError(
+                "A market has no units to leave out. Use forecast_score or ddc.compare."
+            )
+        return Pointwise(self._fitted.draws, self._fitted.panel_observations)
 
     @property
     def model(self) -> Model:
@@ -67,7 +74,11 @@ class Fit:
     @property
     def observations(self) -> pd.DataFrame:
         """The rows as the model read them: unit, period, market, the states and the action."""
-        return self._fitted.observations.to_frame()
+        if self._fitted.is_market:
+            raise ModelError(
+                "A market has no rows of states. Its series are in idata.observed_data."
+            )
+        return self._fitted.panel_observations.to_frame()
 
     @property
     def info(self) -> dict[str, Any]:
@@ -96,42 +107,20 @@ class Fit:
         """PSIS leave-one-out fit of the choices, by "observation" or by "unit", for az.compare."""
         return self._pointwise.loo(by)
 
-    def _scores_same_data(self, other: Fit) -> bool:
-        mine, theirs = self._fitted.observations, other._fitted.observations
-        pairs = (mine.action, theirs.action), (mine.panel.rows, theirs.panel.rows)
-        return all(np.array_equal(*pair) for pair in pairs)
-
-    def _scores(self, rivals: Sequence[Fit], **options: Any) -> pd.DataFrame:
-        result = self.loo(**options)
-        return pd.DataFrame({"score": compat.loo_values(result), "k_hat": result.pareto_k})
-
-    def _prior_predictive(self, draws: int, random_seed: int | None) -> Any:
-        return self.posterior_predictive(draws=draws, random_seed=random_seed)
-
     def prior_sensitivity(self) -> Sensitivity:
         """Priors beside posteriors, and which estimates the priors decide or pull."""
         return sensitivity(self._fitted.draws, self._fitted.info["random_seed"])
 
     def type_probabilities(self, *, draws: int = 400) -> pd.DataFrame:
         """The posterior probability of each unit's being of each latent type."""
-        if not self._fitted.spec.classes.latent:
-            raise ModelError("This model has no latent types. Give it n_types and varying.")
-        panel, total, n = self._fitted.observations.panel, np.zeros(()), 0
-        for found in counterfactuals.memberships(
-            self._fitted.draws, self._fitted.observations, draws
-        ):
-            total, n = total + found, n + 1
-        units = pd.Index(map(panel.unit_label, np.flatnonzero(panel.is_first)), name="unit")
-        return pd.DataFrame(total / n, units).rename_axis(columns="type")
+        return counterfactuals.type_probabilities(self._fitted, draws)
 
-    def reweight(self, *, draws: int | None = None, **settings: Any) -> Self:
+    def reweight(self, *, draws: int | None = None, **settings: object) -> Self:
         """The posterior under a better solution, such as a finer grid, by importance sampling.
 
         `settings` change the model; without any, a polynomial solution gives way to the exact one.
         `info["reweighting"]` of the result has k-hat. Above 0.7 it comes with a warning.
         """
-        from bayesddc._estimation.transport import reweight
-
         better = reweight(self._fitted, settings or {"polynomial_degree": None}, draws)
         model = cast("Model", better.spec.model)
         return type(self)(model, better.data, better.groups, better.info, better.observations)
@@ -143,8 +132,9 @@ class Fit:
 
         Simulated units leave the sample as the data's do. The seed is the fit's unless given.
         """
-        seed = self._fitted.info["random_seed"] if random_seed is None else random_seed
-        return predictive.predict(self._fitted.draws, self._fitted.observations, draws, seed)
+        fitted = self._fitted
+        seed = fitted.seed(random_seed)
+        return predictive.predict(fitted.draws, fitted.panel_observations, draws, seed)
 
     def compare_policies(
         self,
@@ -153,7 +143,7 @@ class Fit:
         horizon: int | None = None,
         start: str = "last",
         draws: int = 1000,
-        executor: Any = None,
+        executor: Workers | None = None,
     ) -> PolicyComparison:
         """Solve the model again under each scenario, for each draw.
 
@@ -174,32 +164,22 @@ class Fit:
         executor
             A `concurrent.futures` executor or a Dask client to share the draws among.
         """
-        return counterfactuals.compare(
-            self._fitted.draws,
-            self._fitted.observations,
-            scenarios,
-            horizon,
-            start,
-            draws,
-            executor,
-        )
+        outlook = Outlook(horizon, start)
+        return counterfactuals.compare(self._fitted, scenarios, outlook, draws, executor)
 
     def parameter_draws(self, draws: int = 200) -> Iterator[dict[str, Any]]:
         """Up to `draws` draws, evenly from all chains, each as values by parameter name."""
         return self._fitted.draws.evenly(draws)
 
     def solutions(
-        self, changes: Mapping[str, Any] | None = None, *, draws: int = 200, group: Any = None
+        self, changes: Changes | None = None, *, draws: int = 200, group: Hashable = None
     ) -> Iterator[Solution]:
         """The model solved at up to `draws` draws, after `changes` like those of one scenario.
 
         Long-run results are for new units like the data's: those of `group`, if one is given.
         """
         k = self._fitted.spec.class_of(group)
-        return counterfactuals.solutions(self._fitted.draws, self._units(), changes, draws, k)
-
-    def _units(self) -> Observations | None:
-        return cast(Observations, self._fitted.observations)
+        return counterfactuals.solutions(self._fitted, changes, draws, k)
 
     def demand_curve(
         self,
@@ -216,17 +196,8 @@ class Fit:
         Rates are per unit and year if the model knows its periods' length, and else per period.
         They are for the long run, or over `horizon` periods from `start`.
         """
-        actions = [actions] if isinstance(actions, str) else actions
-        return counterfactuals.demand_curve(
-            self._fitted.draws,
-            self._fitted.observations,
-            parameter,
-            values,
-            actions,
-            horizon,
-            start,
-            draws,
-        )
+        sweep = Sweep(parameter, values, [actions] if isinstance(actions, str) else actions)
+        return counterfactuals.demand_curve(self._fitted, sweep, Outlook(horizon, start), draws)
 
     def report(
         self,
@@ -240,14 +211,12 @@ class Fit:
 
         `tables` names a folder for each of the page's tables, as CSV and as LaTeX.
         """
-        from bayesddc._report.page import write_report
-
-        return write_report(self, self._fitted, Path(path), scenarios, tables, overwrite)
+        return write_report(
+            self, self._fitted, scenarios, Destination(Path(path), tables, overwrite)
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the draws, the data and the model's settings to one netCDF file."""
-        from bayesddc._api.saving.storage import save
-
         return save(self._fitted, Path(path), overwrite)
 
     def __repr__(self) -> str:

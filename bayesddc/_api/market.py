@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,13 @@ import xarray as xr
 from bayesddc._api.model import Model
 from bayesddc._data.mend import Mend
 from bayesddc._likelihood.market_definition import MarketDefinition
-from bayesddc._likelihood.observe import observe
-from bayesddc._statement.definition import Variables
+from bayesddc._likelihood.observe import observe_market
+from bayesddc._results.market_predictive import under_priors
+from bayesddc._results.market_results import MarketPredictive
+from bayesddc._results.market_simulation import simulate_market
+from bayesddc._statement.hook_types import Values
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError, require_count
-
-if TYPE_CHECKING:
-    pass
-
-SETTLING_PASSES = 6
 
 
 class MarketModel(MarketDefinition, Model):
@@ -41,9 +39,9 @@ class MarketModel(MarketDefinition, Model):
     def mends(self) -> Mapping[str, Mend]:
         return {}
 
-    def predict(self, params: Variables, data: pd.DataFrame) -> xr.Dataset:
+    def predict(self, params: Values, data: pd.DataFrame) -> xr.Dataset:
         """The model's outcomes along the data's paths, at the given parameter values."""
-        observations = observe(spec_of(self).given(params), data)
+        observations = observe_market(spec_of(self).given(params), data)
         values = observations.complete(params)
         predicted = observations.predict(values)
         observations.spec.extrapolation.warn([values])
@@ -51,7 +49,7 @@ class MarketModel(MarketDefinition, Model):
 
     def simulate(  # type: ignore[override]
         self,
-        params: Variables,
+        params: Values,
         *,
         n_units: int | None = None,
         n_periods: int | None = None,
@@ -62,18 +60,19 @@ class MarketModel(MarketDefinition, Model):
         rng, spec = np.random.default_rng(random_seed), spec_of(self).given(params)
         sizes = {"n_units": n_units, "n_periods": n_periods}
         n, t = (None if x is None else require_count(name, x) for name, x in sizes.items())
-        data = spec.model.design(params, n, t, rng) if like is None else like
-        observations = observe(spec, data)
-        spec, values, table = observations.spec, observations.complete(params), observations.panel
-        passes: list[Any] = [None]
-        if spec.model.feeds_back():
-            # Period by period, and then all at once until a figure that looks ahead has settled.
-            passes = [*table.period_axis(np.unique(table.period)), *passes * SETTLING_PASSES]
-        seed = rng.integers(2**63)
-        for period in passes:
-            observations = observations if data is table.frame else observations.of(data)
-            drawn = observations.draw(values, np.random.default_rng(seed), period)
-            data = spec.model.record(data, observations.market, drawn, rng)
-        spec.extrapolation.warn([values])
-        data.attrs["simulated"] = True
+        if like is None:
+            like = cast(MarketDefinition, spec.model).design(params, n, t, rng)
+        observations = observe_market(spec, like)
+        values = observations.complete(params)
+        data = simulate_market(observations, like, values, rng)
+        observations.spec.extrapolation.warn([values])
         return data
+
+    def prior_predictive(  # type: ignore[override]
+        self, data: pd.DataFrame, *, draws: int = 200, random_seed: int | None = None
+    ) -> MarketPredictive:
+        """What `MarketFit.posterior_predictive` gives, under draws from the priors."""
+        from bayesddc._estimation.posterior import from_priors  # noqa: PLC0415
+
+        fitted = from_priors(spec_of(self), data, draws, random_seed)
+        return under_priors(fitted, draws, random_seed)

@@ -1,8 +1,11 @@
 """`Model`: state the economics once, and estimation, simulation and policies follow."""
 
+# What needs PyMC or ArviZ is imported by the method that uses it, so that `check` stays quick.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,10 +16,12 @@ from bayesddc._data.mend import Mend
 from bayesddc._likelihood import mends, mistakes
 from bayesddc._likelihood.observe import observe
 from bayesddc._results import simulation
+from bayesddc._results.predictive import Predictive, predict
+from bayesddc._results.result import Result
 from bayesddc._results.solution import Solution
 from bayesddc._statement.configured import Configured
-from bayesddc._statement.definition import Variables
-from bayesddc._statement.prior_model import central_values, check_domains
+from bayesddc._statement.hook_types import Values
+from bayesddc._statement.prior_model import central_values
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError, require_count, unknown
 
@@ -32,7 +37,7 @@ if TYPE_CHECKING:
 class Example:
     """A model, data simulated from it, and the parameter values that made the data."""
 
-    model: Any
+    model: Model
     data: pd.DataFrame
     truth: dict[str, Any]
 
@@ -64,7 +69,7 @@ class Model(Configured):
         """The coding mistakes that `read` can put right, by name, likeliest first."""
         return mistakes.common(spec_of(self))
 
-    def results(self, fit: Any, draws: int) -> Mapping[str, Any]:
+    def results(self, fit: Fit, draws: int) -> Mapping[str, Result | pd.DataFrame]:
         """The model's own results for a report, by title. Each has summary() and plot().
 
         `draws` is how many posterior draws one result can afford at this model's size.
@@ -182,20 +187,18 @@ class Model(Configured):
 
     def prior_predictive(
         self, data: pd.DataFrame, *, draws: int = 200, random_seed: int | None = None
-    ) -> Any:
+    ) -> Predictive:
         """What `Fit.posterior_predictive` gives, under draws from the priors."""
-        from bayesddc._api.market_fit import as_fit
         from bayesddc._estimation.posterior import from_priors
 
-        check_domains(spec_of(self).parameters)
-        fit = as_fit(from_priors(spec_of(self), data, require_count("draws", draws), random_seed))
-        return fit._prior_predictive(draws, random_seed)
+        fitted = from_priors(spec_of(self), data, draws, random_seed)
+        return predict(fitted.draws, fitted.panel_observations, draws, random_seed)
 
     def prior_centre(self) -> dict[str, Any]:
         """A typical value of each parameter under its prior."""
         return {name: value[()] for name, value in central_values(spec_of(self).parameters).items()}
 
-    def solve(self, params: Variables, *, group: Any = None) -> Solution:
+    def solve(self, params: Values, *, group: Hashable = None) -> Solution:
         """Solve at the given parameter values. Fixed parameters may be left out.
 
         Where parameters vary, `group` is the latent type or the observed group to solve for.
@@ -208,11 +211,11 @@ class Model(Configured):
 
     def simulate(
         self,
-        params: Variables,
+        params: Values,
         *,
         n_units: int = 100,
         n_periods: int = 120,
-        start: Variables | str | None = None,
+        start: Values | str | None = None,
         random_seed: int | None = None,
     ) -> pd.DataFrame:
         """Simulate a panel that `fit` accepts.

@@ -35,13 +35,13 @@ def require_model(name: str) -> None:
         require(name)
 
 
-def model_class(name: str) -> Any:
+def model_class(name: str) -> type[Model]:
     """An installed model, or a class in the user's own file: "my_model.py:MyModel"."""
     if ".py" not in name:
         return find(name)
-    import cloudpickle
+    import cloudpickle  # noqa: PLC0415  (--help imports this module)
 
-    from bayesddc._api.model import Model
+    from bayesddc._api.model import Model  # noqa: PLC0415
 
     file, _, wanted = name.rpartition(":")
     path = Path(file)
@@ -68,7 +68,7 @@ def place_in_model(error: BaseException, name: str | None) -> str | None:
     return f"{path}, line {lines[-1]}" if lines else None
 
 
-def name_of(model: type[Model]) -> str | None:
+def name_of(model: type[object]) -> str | None:
     """The name under which exactly this class is registered."""
     for name, entry in registered().items():
         if entry.attr == model.__name__ and entry.load() is model:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from bayesddc._api.model import Model
 from bayesddc._api.study_design import Design, Options, claim, read_json
 from bayesddc._estimation.diagnostics import by_element
 from bayesddc._estimation.draws import Draws
-from bayesddc._results.study_results import RANKED, Calibration, Recovery
+from bayesddc._results.study_results import RANKED, Calibration, Record, Recovery
 from bayesddc._results.true_types import Values, as_fitted, descending
+from bayesddc._results.workers import Workers
+from bayesddc._statement import hook_types
 from bayesddc._statement.parameters import complete, labels
 from bayesddc._statement.prior_model import draw_priors
 from bayesddc._statement.spec import spec_of
@@ -35,22 +37,20 @@ class _Replicate(Design):
         """The values to set the posterior against."""
         return as_fitted(spec_of(self.model).given(truth), self.fitted(truth), truth)
 
-    def __call__(self, item: tuple[int, Values]) -> dict[str, Any]:
+    def __call__(self, item: tuple[int, Values]) -> Record:
         i, truth = item
-        data, model, seed = (
-            self.data(i, truth),
-            cast(Model, self.fitted(truth).model),
-            self.seeds(i)[1],
-        )
+        data, seed = self.data(i, truth), self.seeds(i)[1]
+        model = cast(Model, self.fitted(truth).model)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
                 fit = model.fit(data, **self.fit, cores=1, random_seed=seed, progressbar=False)
         except (DataError, EstimationError) as error:
             return {"error": str(error)}
-        if fitted_of(fit).info["interrupted"]:
+        fitted = fitted_of(fit)
+        if fitted.info["interrupted"]:
             raise KeyboardInterrupt
-        table, draws = fit.summary(), by_element(fitted_of(fit).draws.posterior)
+        table, draws = fit.summary(), by_element(fitted.draws.posterior)
         parameters, rows = spec_of(self.model).given(truth).parameters, {}
         for name, value in self.compared(truth).items():
             for label, true in zip(
@@ -63,7 +63,7 @@ class _Replicate(Design):
                     rows[label] = {"truth": float(true), "rank": rank, **row.to_dict()}
         return {
             "parameters": rows,
-            "divergences": int(fitted_of(fit).groups["sample_stats"]["diverging"].sum()),
+            "divergences": int(fitted.groups["sample_stats"]["diverging"].sum()),
         }
 
 
@@ -82,8 +82,8 @@ def _warn_of_falling(job: _Replicate, truths: Sequence[Values]) -> None:
 
 
 def _run(
-    job: _Replicate, kind: object, truths: Sequence[Values], folder: Path, executor: Any
-) -> list[dict[str, Any]]:
+    job: _Replicate, kind: object, truths: Sequence[Values], folder: Path, executor: Workers | None
+) -> list[Record]:
     relabelled = any(job.compared(truth) is not truth for truth in truths)
     claim(folder, job, kind, truths[0], relabelled)
     _warn_of_falling(job, truths)
@@ -116,7 +116,7 @@ def calibrate(
     simulate: Options | None = None,
     fit: Options | None = None,
     fit_with: Model | None = None,
-    executor: Any = None,
+    executor: Workers | None = None,
     random_seed: int = 0,
 ) -> Calibration:
     """Simulation-based calibration: draw values from the priors, simulate, fit, and rank the truth.
@@ -146,14 +146,14 @@ def calibrate(
 
 def recover(
     model: Model,
-    params: Mapping[str, Any],
+    params: hook_types.Values,
     folder: str | os.PathLike[str],
     *,
     replications: int = 100,
     simulate: Options | None = None,
     fit: Options | None = None,
     fit_with: Model | None = None,
-    executor: Any = None,
+    executor: Workers | None = None,
     random_seed: int = 0,
 ) -> Recovery:
     """Monte Carlo recovery: simulate at `params` many times, and fit. See `calibrate`.

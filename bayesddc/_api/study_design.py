@@ -31,6 +31,7 @@ from bayesddc._support.files import writing
 FORMAT = 2
 ROLES = ("model", "fit_with")
 Options = Mapping[str, Any]
+"""Keyword arguments, to pass on."""
 
 
 @dataclass(frozen=True)

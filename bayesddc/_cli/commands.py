@@ -1,16 +1,27 @@
 """What each command does. Its docstring is its line in --help."""
 
+# Each command imports what it needs as late as it can, so that --help and mistakes come at once.
+# ruff: noqa: PLC0415
+
 from __future__ import annotations
 
 import json
 import math
 import sys
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bayesddc._api import registry
 from bayesddc._support.errors import DataError, ModelError
 from bayesddc._support.files import require_free
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bayesddc._api.fit import Fit
+    from bayesddc._api.model import Model
+    from bayesddc._cli.config import Config
 
 _DIGITS = "{:.5g}".format
 
@@ -21,7 +32,7 @@ def models(options: Namespace) -> None:
         print(f"{name:<14}{entry.attr}")
 
 
-def _inputs(options: Namespace) -> tuple[Any, Any, Any]:
+def _inputs(options: Namespace) -> tuple[Config, Model, pd.DataFrame]:
     """The run's configuration, model and data."""
     registry.require_model(options.model)
     from bayesddc._cli.config import config_from
@@ -70,19 +81,19 @@ def fit(options: Namespace) -> None:
     print(f"\nWrote {saved}, {table} and {page}")
 
 
-def _write_report(result: Any, page: Any, config: Any, options: Namespace) -> None:
+def _write_report(result: Fit, page: Path, config: Config, options: Namespace) -> None:
     tables = page.with_name("tables") if options.tables else None
     result.report(page, scenarios=config.scenarios, tables=tables, overwrite=options.overwrite)
 
 
-def _json_ready(value: Any) -> Any:
+def _json_ready(value: object) -> object:
     """JSON has no NaN, so a missing standard error is null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _json_ready(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_json_ready(item) for item in value]
-    return value if isinstance(value, str) or math.isfinite(value) else None
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def mle(options: Namespace) -> None:

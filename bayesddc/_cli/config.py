@@ -20,7 +20,7 @@ _KEYS = {
 }
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     """A number, a list, true or false, a prior such as Normal(mu=0, sigma=1), or else text."""
 
     def value_of(node: ast.expr) -> Any:
@@ -41,7 +41,7 @@ def parse_value(text: str) -> Any:
         return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
-def _change(where: str, given: Any) -> Any:
+def _change(where: str, given: object) -> object:
     if not isinstance(given, dict):
         return given
     if given.keys() - {"times", "plus"} or not all(isinstance(x, Real) for x in given.values()):
@@ -53,13 +53,13 @@ def _change(where: str, given: Any) -> Any:
 class Config:
     """A field for each table of the file."""
 
-    settings: dict[str, Any] = field(default_factory=dict)
-    priors: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, object] = field(default_factory=dict)
+    priors: dict[str, object] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     sampler: dict[str, Any] = field(default_factory=dict)
     reweight: dict[str, Any] = field(default_factory=dict)
-    scenarios: dict[str, Any] = field(default_factory=dict)
-    mle: dict[str, Any] = field(default_factory=dict)
+    scenarios: dict[str, dict[str, object]] = field(default_factory=dict)
+    mle: dict[str, str] = field(default_factory=dict)
 
 
 def _read(path: Path) -> Config:

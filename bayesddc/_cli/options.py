@@ -7,7 +7,6 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -21,7 +20,7 @@ from bayesddc._support.errors import DataError, FitWarning, ModelError, unknown
 _DATA_FLAGS = ("column", "mend", "encoding", "decimal", "sheet", "date_format")
 
 
-def configure(model: Model, changes: Mapping[str, Any]) -> Model:
+def configure(model: Model, changes: Mapping[str, object]) -> Model:
     """The model with changed settings, where a parameter's name changes its prior."""
     names = [item.name for item in dataclasses.fields(model) if item.name != "priors"]
     model = model.replace(**{key: value for key, value in changes.items() if key in names})

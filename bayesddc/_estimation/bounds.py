@@ -76,7 +76,7 @@ def _piles_of(name: str, parameter: Parameter, draws: Floats) -> list[Pile]:
             natural = any(abs(edge - bound) <= decile for edge in _EDGES[parameter.domain])
             if natural or not decile < TOUCHING * median:
                 continue
-            if _prior_share(name, parameter, i, bound, median) < MAX_PRIOR_SHARE:
+            if _prior_share(name, parameter, int(i), bound, median) < MAX_PRIOR_SHARE:
                 label = labels(name, parameter.coords)[i]
                 found.append(Pile(name, label, parameter.prior, side, bound))
     return found

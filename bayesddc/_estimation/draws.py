@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from threadpoolctl import threadpool_limits
 
 from bayesddc._kernels.jit import Floats
@@ -42,7 +42,9 @@ class Draws:
         for i in np.arange(n) * total // n:
             yield {name: np.array(column[i]) for name, column in columns.items()}
 
-    def evaluate(self, outputs: Sequence[Any], n: int | None = None) -> Iterator[list[Floats]]:
+    def evaluate(
+        self, outputs: Sequence[TensorVariable], n: int | None = None
+    ) -> Iterator[list[Floats]]:
         """Expressions in the variables of the model's population, at each of `evenly(n)`."""
         function = interpret_warm(list(self.spec.population.variables.values()), outputs)
         with threadpool_limits(1):
@@ -60,8 +62,8 @@ class Draws:
 
 
 def solved_in_turn(spec: Spec, draws: Iterable[dict[str, Floats]]) -> Iterator[list[Policy]]:
-    latest: list[Any] = [None] * spec.classes.n
+    latest: Sequence[Policy | None] = [None] * spec.classes.n
     with threadpool_limits(1):
         for values in draws:
-            latest = list(map(spec.solver.solve, spec.by_class(values), latest))
-            yield latest
+            latest = solved = list(map(spec.solver.solve, spec.by_class(values), latest))
+            yield solved

@@ -10,6 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._estimation.draws import Draws
+from bayesddc._likelihood.market_definition import MarketDefinition
+from bayesddc._likelihood.market_observations import MarketObservations
+from bayesddc._likelihood.observations import Observations
 from bayesddc._likelihood.observe import observe
 from bayesddc._likelihood.observed import Observed
 from bayesddc._statement.spec import Spec
@@ -33,3 +36,21 @@ class Fitted:
     @cached_property
     def observations(self) -> Observed:
         return self.known_observations or observe(self.spec, self.data)
+
+    @property
+    def is_market(self) -> bool:
+        return isinstance(self.spec.model, MarketDefinition)
+
+    @property
+    def panel_observations(self) -> Observations:
+        assert isinstance(self.observations, Observations)
+        return self.observations
+
+    @property
+    def market_observations(self) -> MarketObservations:
+        assert isinstance(self.observations, MarketObservations)
+        return self.observations
+
+    def seed(self, given: int | None = None) -> int | None:
+        """The fit's own, unless one is given."""
+        return self.info["random_seed"] if given is None else given

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,6 +18,9 @@ from bayesddc._compile.graphs import depends_on
 from bayesddc._estimation.optimise import Objective
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.choices import NAME as CHOICES
+from bayesddc._likelihood.choices import Mixed
+from bayesddc._likelihood.observations import Observations
+from bayesddc._likelihood.observed import Observed
 from bayesddc._solver.ops import interpret_warm
 from bayesddc._statement.coordinates import Coordinates
 from bayesddc._statement.counts import outcomes_of
@@ -141,7 +143,7 @@ class Likelihood:
         return np.concatenate([np.zeros(0), *(n[n > 0] * (not t.is_potential) for t, n in pairs)])
 
 
-def first_likelihood(observations: Any) -> Likelihood:
+def first_likelihood(observations: Observed) -> Likelihood:
     """The part that needs no solution."""
     population = observations.spec.population
     with pm.Model(model=None) as holder:
@@ -149,7 +151,7 @@ def first_likelihood(observations: Any) -> Likelihood:
     return Likelihood(population.variables, terms_of(holder))
 
 
-def likelihoods(observations: Any) -> list[Likelihood]:
+def likelihoods(observations: Observed) -> list[Likelihood]:
     """The part that needs no solution, the choices' part, and both."""
     population = observations.spec.population
     with pm.Model(model=None) as holder:
@@ -157,7 +159,7 @@ def likelihoods(observations: Any) -> list[Likelihood]:
         early = set(holder.named_vars)
         observations.add_choices(population)
     terms = terms_of(holder)
-    if observations.spec.classes.latent:
+    if isinstance(observations, Observations) and isinstance(observations.choices, Mixed):
         gauge = observations.choices.ingredients(population)
         terms = [replace(term, gauge=gauge) if term.name == CHOICES else term for term in terms]
     first = [term for term in terms if term.name in early]

@@ -19,6 +19,7 @@ from bayesddc._estimation.standard_errors import (
     warn_of_edges,
 )
 from bayesddc._likelihood.observations import Observations
+from bayesddc._likelihood.observed import Observed
 from bayesddc._statement.prior_model import central_values
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import FitWarning, ModelError, unknown
@@ -66,7 +67,7 @@ def _free_names(spec: Spec) -> list[str]:
 
 
 def _search(
-    observations: Any, likelihood: Likelihood, names: Sequence[str], solves: bool = True
+    observations: Observed, likelihood: Likelihood, names: Sequence[str], solves: bool = True
 ) -> Search:
     slack = _PANEL_SLACK if isinstance(observations, Observations) else _MARKET_SLACK
     return Search(observations.spec, likelihood, names, solves, slack)
@@ -80,7 +81,7 @@ def _peaks(searches: Sequence[Search], values: Values) -> list[Peak]:
     return peaks
 
 
-def first_step(observations: Any) -> Values:
+def first_step(observations: Observed) -> Values:
     """The estimates of the parameters that the likelihood without choices informs."""
     spec = observations.spec
     free, first = _free_names(spec), first_likelihood(observations)
@@ -91,7 +92,7 @@ def first_step(observations: Any) -> Values:
     return {name: values[name] for name in search.names}
 
 
-def estimate(observations: Any, transitions: str, errors: str | None = None) -> Maximum:
+def estimate(observations: Observed, transitions: str, errors: str | None = None) -> Maximum:
     check_transitions(transitions)
     kind = _kind_of_errors(errors, isinstance(observations, Observations))
     observations.require_maximum()
@@ -122,6 +123,7 @@ def estimate(observations: Any, transitions: str, errors: str | None = None) -> 
         kind = "hessian"
     se: Values = {}
     if kind == "cluster":
+        assert isinstance(observations, Observations)
         alone = early.names if transitions == "two-step" else ()
         peak = whole.peak(values, early.still(values)) if alone else peaks[0]
         se = by_name(peak, clustered(peak, divide(observations, first, values), first, alone))

@@ -96,8 +96,9 @@ def _betas(density: Density) -> list[Ints]:
     if "beta" not in blocks:
         return []
     together = np.concatenate([blocks[name] for name in ("beta", "beta_mean") if name in blocks])
-    alone = blocks["beta"][:, None] if 1 < blocks["beta"].size <= MAX_SEPARATE_BETAS else []
-    return [together, *alone]
+    if 1 < blocks["beta"].size <= MAX_SEPARATE_BETAS:
+        return [together, *blocks["beta"][:, None]]
+    return [together]
 
 
 def _profile_peaks(

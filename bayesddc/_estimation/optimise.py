@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import EstimationError
@@ -89,7 +89,9 @@ def climb(
     return z
 
 
-def climb_part(objective: Objective, z: Floats, moving: Any, check: Check | None) -> Floats:
+def climb_part(
+    objective: Objective, z: Floats, moving: NDArray[np.bool_], check: Check | None
+) -> Floats:
     """A rough climb in the coordinates that the mask `moving` marks."""
 
     def whole(own: Floats) -> Floats:
@@ -107,7 +109,11 @@ def climb_part(objective: Objective, z: Floats, moving: Any, check: Check | None
 
 
 def approach(
-    first: Objective, whole: Objective, z: Floats, informed: Any, check: Check | None = None
+    first: Objective,
+    whole: Objective,
+    z: Floats,
+    informed: NDArray[np.bool_],
+    check: Check | None = None,
 ) -> Floats:
     """A start for `whole`: climb `first` in the `informed` coordinates, then `whole` in the rest.
 
@@ -116,7 +122,7 @@ def approach(
     return climb_part(whole, climb_part(first, z, informed, None), ~informed, check)
 
 
-def scattered(centre: Floats, limit: Any = np.inf) -> Floats:
+def scattered(centre: Floats, limit: Floats | float = np.inf) -> Floats:
     """Further starts, the same in every run. Their sd is half of `limit` at most.
 
     Latent classes give false modes. On the processor example about two in three of these starts

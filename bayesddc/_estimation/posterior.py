@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,16 +21,17 @@ from bayesddc._estimation.sampling import Sampler, sample
 from bayesddc._estimation.start import possible_point
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observe import observe
+from bayesddc._likelihood.observed import Observed
 from bayesddc._statement.heterogeneity import Population
-from bayesddc._statement.prior_model import add_priors, central_values, draw_priors
+from bayesddc._statement.prior_model import add_priors, central_values, check_domains, draw_priors
 from bayesddc._statement.spec import Spec
-from bayesddc._support.errors import EstimationError, FitWarning, ModelError
+from bayesddc._support.errors import EstimationError, FitWarning, ModelError, require_count
 from bayesddc._support.limits import require_draw_room
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
 
 
-def prepared(spec: Spec, data: pd.DataFrame, transitions: str) -> tuple[Spec, Any]:
+def prepared(spec: Spec, data: pd.DataFrame, transitions: str) -> tuple[Spec, Observed]:
     """The model to sample and its observations. "two-step" fixes the first step's estimates."""
     check_transitions(transitions)
     if transitions == "joint":
@@ -42,7 +42,7 @@ def prepared(spec: Spec, data: pd.DataFrame, transitions: str) -> tuple[Spec, An
     return spec.replace(priors={**spec.model.priors, **first_step(observations)}), observations
 
 
-def build(spec: Spec, observations: Any) -> pm.Model:
+def build(spec: Spec, observations: Observed) -> pm.Model:
     with pm.Model(model=None) as built:
         population = Population(spec, add_priors(spec.parameters))
         observations.add_first_step(population)
@@ -115,7 +115,9 @@ def fit(
 
 def from_priors(spec: Spec, data: pd.DataFrame, n: int, seed: int | None) -> Fitted:
     """A `Fitted` whose draws come from the priors."""
+    check_domains(spec.parameters)
+    n = require_count("draws", n)
     observations = observe(spec, data)
     groups = {"posterior": draw_priors(observations.spec.parameters, n, seed)}
-    info: dict[str, Any] = {"random_seed": seed, "warnings": []}
+    info: dict[str, object] = {"random_seed": seed, "warnings": []}
     return Fitted(observations.spec, data, groups, info, observations)

@@ -8,8 +8,8 @@ and the weights correct only what is left.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -97,7 +97,7 @@ def thinned(group: xr.Dataset, n: int | None) -> xr.Dataset:
     return group.isel(draw=np.arange(kept) * length // kept).assign_coords(draw=range(kept))
 
 
-def reweight(fit: Fitted, settings: dict[str, Any], n: int | None) -> Fitted:
+def reweight(fit: Fitted, settings: Mapping[str, object], n: int | None) -> Fitted:
     if "reweighting" in fit.info:
         raise ModelError("This fit is already reweighted. Start from the one that was sampled.")
     observations = observe(fit.spec.replace(**settings), fit.data)

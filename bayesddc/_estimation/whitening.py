@@ -44,7 +44,7 @@ class Whitening:
         z = np.linalg.solve(self.root, (x - self.centre).T).T
         return z - self._products(z) @ self.bends
 
-    def _error(self, density: Objective, trials: Floats) -> float:
+    def error(self, density: Objective, trials: Floats) -> float:
         logs = np.array([density(x)[0] for x in self.to_x(trials)]) + (trials**2).sum(1) / 2
         return float(
             np.quantile(np.nan_to_num(abs(logs - density(self.centre)[0]), nan=1e300), 0.75)
@@ -74,13 +74,13 @@ class Whitening:
         if k < MIN_LOOSE:
             return self
         trials = rng.normal(size=(TRIALS, n))
-        best, least = self, self._error(density, trials)
+        best, least = self, self.error(density, trials)
         whitening = Whitening(self.centre, self.root, k, np.zeros((k * (k + 1) // 2, n)))
         for scale in (0.1, 0.4, 0.9) if always or least > WORTH_BENDING else ():
             u = rng.normal(0, scale, (int(POINTS_PER_TERM * (1 + k + len(whitening.bends))), n))
             with np.errstate(all="ignore"):
                 whitening = whitening._refitted(density, u * (np.arange(n) < k))
-                error = whitening._error(density, trials)
+                error = whitening.error(density, trials)
             if error < least:
                 best, least = whitening, error
         return best

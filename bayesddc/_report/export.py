@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,11 @@ _LATEX = str.maketrans(
 )
 
 
-def shown(value: Any) -> str:
+class Summarised(Protocol):
+    def summary(self) -> pd.DataFrame: ...
+
+
+def shown(value: object) -> str:
     """A cell for a reader: numbers to four digits."""
     if not isinstance(value, float):
         return str(value)
@@ -37,19 +42,19 @@ def shown(value: Any) -> str:
     return f"{value:.4g}" if value == round(value, 2) else f"{value:#.4g}"
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """A row's label. Four digits would merge the quarters of a year."""
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
 
 
 def _latex(table: pd.DataFrame, n_labels: int) -> str:
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[object]) -> str:
         texts = [(label if i < n_labels else shown)(cell) for i, cell in enumerate(cells)]
         return " & ".join(text.translate(_LATEX) for text in texts) + r" \\"
 
@@ -59,7 +64,12 @@ def _latex(table: pd.DataFrame, n_labels: int) -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
-def export(table: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def export(
+    table: pd.DataFrame | pd.Series | Summarised,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> Path:
     """Write a DataFrame, or the `summary()` of a fit or a result, to a .csv or a .tex file."""
     path = Path(path)
     if path.suffix.lower() not in (".csv", ".tex"):

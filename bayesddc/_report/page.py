@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jinja2
 import matplotlib.pyplot as plt
@@ -18,9 +19,13 @@ import pandas as pd
 
 from bayesddc._estimation.diagnostics import MAX_R_HAT, MIN_ESS, by_element
 from bayesddc._estimation.fitted import Fitted
-from bayesddc._likelihood.market_definition import MarketDefinition
 from bayesddc._report.export import export, label, shown
 from bayesddc._results.bands import panels
+from bayesddc._results.market_results import MarketPredictive
+from bayesddc._results.predictive import Predictive
+from bayesddc._results.result import Result
+from bayesddc._results.scenarios import Scenarios
+from bayesddc._results.sensitivity import Sensitivity
 from bayesddc._statement.priors import describe
 from bayesddc._support.files import require_free, writing
 from bayesddc._support.notes import as_notes, collected_cautions
@@ -32,6 +37,34 @@ if TYPE_CHECKING:
 MAX_TRACES, MAX_ELEMENTS = 12, 12
 WORK = 2e7  # pairs of state and action to solve for, over the draws of one result
 MAX_OPEN_ROWS = 25  # longer tables start folded
+
+
+class _Author(Protocol):
+    def results(self, fit: Any, draws: int) -> Mapping[str, Result | pd.DataFrame]:
+        """`fit` is the one being reported, of a class that this layer does not know."""
+
+
+class Reported(Protocol):
+    """What the page needs of a fit."""
+
+    @property
+    def model(self) -> _Author: ...
+
+    def summary(self) -> pd.DataFrame: ...
+
+    def prior_sensitivity(self) -> Sensitivity: ...
+
+    def posterior_predictive(self, *, draws: int) -> Predictive | MarketPredictive: ...
+
+    def compare_policies(self, scenarios: Scenarios, *, draws: int) -> Result: ...
+
+
+class Destination(NamedTuple):
+    """The page's file, and the folder for its tables if they are wanted."""
+
+    page: Path
+    tables: str | os.PathLike[str] | None
+    overwrite: bool
 
 
 @dataclass(frozen=True)
@@ -64,9 +97,7 @@ def _traces(fitted: Fitted) -> Figure:
     return figure
 
 
-def _sections(
-    fit: Any, fitted: Fitted, scenarios: Mapping[str, Mapping[str, Any]] | None
-) -> list[_Section]:
+def _sections(fit: Reported, fitted: Fitted, scenarios: Scenarios | None) -> list[_Section]:
     spec = fitted.spec
     priors = pd.DataFrame(
         [
@@ -76,9 +107,7 @@ def _sections(
         columns=["parameter", "meaning", "prior"],
     ).set_index("parameter")
     pairs = spec.space.size * len(spec.space.actions) * spec.classes.n
-    draws = int(
-        np.clip(WORK // pairs, 20, 160 if isinstance(spec.model, MarketDefinition) else 400)
-    )
+    draws = int(np.clip(WORK // pairs, 20, 160 if fitted.is_market else 400))
     predictive, sensitivity = fit.posterior_predictive(draws=draws), fit.prior_sensitivity()
     summary = fit.summary()
     variable = summary.index.str.partition("[").get_level_values(0)
@@ -118,7 +147,7 @@ def _sections(
     return [*sections, *_result_sections(fit, fitted, scenarios, draws)]
 
 
-def _section(title: str, result: Any) -> _Section:
+def _section(title: str, result: Result | pd.DataFrame) -> _Section:
     if isinstance(result, pd.DataFrame):
         return _Section(title, table=result, notes=as_notes(result.attrs.get("notes")))
     table = result.summary()
@@ -128,11 +157,11 @@ def _section(title: str, result: Any) -> _Section:
 
 
 def _result_sections(
-    fit: Any, fitted: Fitted, scenarios: Mapping[str, Mapping[str, Any]] | None, draws: int
+    fit: Reported, fitted: Fitted, scenarios: Scenarios | None, draws: int
 ) -> list[_Section]:
     """The model's own results and the scenarios. What would warn is printed with them."""
     with collected_cautions() as cautions:
-        results = {} if fit.model.varying else dict(fit.model.results(fit, draws))
+        results = {} if fitted.spec.model.varying else dict(fit.model.results(fit, draws))
         if scenarios:
             results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)
         sections = [_section(title, result) for title, result in results.items()]
@@ -143,14 +172,18 @@ def _result_sections(
     return sections
 
 
+def _export_tables(sections: Iterable[_Section], folder: Path, overwrite: bool) -> None:
+    for section in sections:
+        if section.table is not None:
+            name = "-".join(re.findall(r"\w+", section.title.lower()))
+            for suffix in (".csv", ".tex"):
+                export(section.table, folder / (name + suffix), overwrite=overwrite)
+
+
 def write_report(
-    fit: Any,
-    fitted: Fitted,
-    path: Path,
-    scenarios: Mapping[str, Mapping[str, Any]] | None,
-    tables: Any,
-    overwrite: bool,
+    fit: Reported, fitted: Fitted, scenarios: Scenarios | None, destination: Destination
 ) -> Path:
+    path, tables, overwrite = destination
     require_free(path, overwrite)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(cell=shown, label=label, image=_image)
@@ -160,7 +193,7 @@ def write_report(
         page = template.render(
             title=type(fit.model).__name__,
             model=repr(fit.model),
-            info=fit.info,
+            info=fitted.info,
             sections=sections,
             max_r_hat=MAX_R_HAT,
             min_ess=MIN_ESS,
@@ -168,8 +201,6 @@ def write_report(
         )
     with writing(path, overwrite) as temporary:
         temporary.write_text(page, "utf-8")
-    for section in sections if tables else ():
-        name = "-".join(re.findall(r"\w+", section.title.lower()))
-        for suffix in (".csv", ".tex") if section.table is not None else ():
-            export(section.table, Path(tables, name + suffix), overwrite=overwrite)
+    if tables:
+        _export_tables(sections, Path(tables), overwrite)
     return path

@@ -6,17 +6,18 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesddc._support.intervals import as_table, summarise
 from bayesddc._support.notes import as_notes, noted, with_notes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _STYLE: Any = {
@@ -30,9 +31,9 @@ _STYLE: Any = {
 
 
 @contextmanager
-def panels(n: int, columns: int = 3, height: float = 3.1) -> Iterator[tuple[Figure, list[Any]]]:
+def panels(n: int, columns: int = 3, height: float = 3.1) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with n axes, in the package's style."""
-    import matplotlib.pyplot as plt
+    import matplotlib.pyplot as plt  # noqa: PLC0415  (`check` imports this module)
 
     columns = min(n, columns)
     rows = math.ceil(n / columns)
@@ -46,9 +47,9 @@ def panels(n: int, columns: int = 3, height: float = 3.1) -> Iterator[tuple[Figu
         yield figure, list(axes.flat[:n])
 
 
-def legend(figure: Figure, axes: list[Any], note: str) -> None:
+def legend(figure: Figure, axes: list[Axes], note: str) -> None:
     """One legend below all the axes."""
-    entries = {line.get_gid(): line for ax in axes for line in ax.lines if line.get_gid()}
+    entries = {str(line.get_gid()): line for ax in axes for line in ax.lines if line.get_gid()}
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4) or 1,
         title=note, title_fontsize="small",
@@ -78,78 +79,76 @@ class Bands:
     def of(
         cls,
         name: str,
-        draws: Iterable[Any],
-        coords: Mapping[str, Any],
-        observed: Any = None,
+        draws: Iterable[ArrayLike],
+        coords: Mapping[str, Iterable[object]],
+        observed: ArrayLike | None = None,
         notes: Sequence[str] = (),
     ) -> Bands:
         """From an array for each draw, and the labels of its axes. `observed` has no lines."""
         values = np.array(list(draws))
         labels = {"draw": range(len(values)), **{dim: list(x) for dim, x in coords.items()}}
-        seen = dict(list(labels.items())[1 : 1 + np.ndim(observed)])
+        seen = dict(list(labels.items())[1 : 1 + np.asarray(observed).ndim])
         return cls(
             xr.DataArray(values, labels, list(labels), name),
             None if observed is None else xr.DataArray(np.asarray(observed), seen, list(seen)),
             as_notes(notes),
         )
 
-    def _summary(self, prob: float) -> xr.Dataset:
-        summary = summarise(self.draws, prob)
-        if self.observed is None:
-            return summary
-        return xr.Dataset({"observed": self.observed, **summary.data_vars})
-
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior mean and the equal-tailed interval at each point."""
-        return noted(as_table(self._summary(prob)), self.notes)
+        return noted(as_table(_summary(self, prob)), self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         """The posterior mean, with a band that holds `prob` of the draws at each point."""
         with panels(self.draws.shape[2] if self.draws.ndim > 2 else 1) as (figure, axes):
-            self._draw(axes, prob)
+            draw_bands(self, axes, prob)
             legend(figure, axes, f"Bands are {100 * prob:.10g}% credible intervals")
         return figure
 
-    def _draw(self, axes: list[Any], prob: float) -> None:
-        summary = self._summary(prob)
-        x_dim, *others = self.draws.dims[1:]
-        x = summary[x_dim].to_numpy()
-        for i, ax in enumerate(axes):
-            panel = summary.isel({others[0]: i}) if others else summary
-            lines = {"posterior mean": panel}
-            if len(others) > 1:
-                lines = {str(v): panel.sel({others[1]: v}) for v in panel[others[1]].to_numpy()}
-            for label, line in lines.items():
-                mean, lower, upper = (line[name] for name in list(line.data_vars)[-3:])
-                joined = x.dtype.kind in "iuf" and x.size > 1
-                (drawn,) = ax.plot(x, mean, "-" if joined else "s", gid=label)
-                band = ax.fill_between if joined else partial(ax.vlines, linewidths=8)
-                band(
-                    x,
-                    lower,
-                    upper,
-                    color=drawn.get_color(),
-                    alpha=0.22,
-                    **{"lw": 0} if joined else {},
-                )
-            if self.observed is not None:
-                ax.plot(
-                    x,
-                    panel["observed"],
-                    "o",
-                    color="black",
-                    markersize=3 if x.size < 60 else 1.5,
-                    gid="observed",
-                )
-            names = str(x_dim), str(self.draws.name or "") if i % 3 == 0 else ""
-            ax.set(xlabel=names[0].replace("_", " "), ylabel=names[1].replace("_", " "))
-            if others:
-                label = panel[others[0]].item()
-                ax.set_title(label if isinstance(label, str) else f"{others[0]} {label}")
-            if x.dtype.kind in "iuf":
-                ax.locator_params("x", nbins=6, integer=bool(np.all(x == np.round(x))))
-            else:
-                ax.set_xticks(range(x.size), [str(label).replace(" ", "\n") for label in x], size=7)
-
     def __repr__(self) -> str:
         return with_notes(f"{self.draws.name}\n{self.summary()}", self.notes)
+
+
+def _summary(bands: Bands, prob: float) -> xr.Dataset:
+    summary = summarise(bands.draws, prob)
+    if bands.observed is None:
+        return summary
+    return xr.Dataset({"observed": bands.observed, **summary.data_vars})
+
+
+def draw_bands(bands: Bands, axes: list[Axes], prob: float) -> None:
+    """Draw each panel on its axes."""
+    summary = _summary(bands, prob)
+    x_dim, *others = bands.draws.dims[1:]
+    x = summary[x_dim].to_numpy()
+    for i, ax in enumerate(axes):
+        panel = summary.isel({others[0]: i}) if others else summary
+        lines = {"posterior mean": panel}
+        if len(others) > 1:
+            lines = {str(v): panel.sel({others[1]: v}) for v in panel[others[1]].to_numpy()}
+        for label, line in lines.items():
+            mean, lower, upper = (line[name] for name in list(line.data_vars)[-3:])
+            joined = x.dtype.kind in "iuf" and x.size > 1
+            (drawn,) = ax.plot(x, mean, "-" if joined else "s", gid=label)
+            if joined:
+                ax.fill_between(x, lower, upper, color=drawn.get_color(), alpha=0.22, lw=0)
+            else:
+                ax.vlines(x, lower, upper, color=drawn.get_color(), alpha=0.22, linewidths=8)
+        if bands.observed is not None:
+            ax.plot(
+                x,
+                panel["observed"],
+                "o",
+                color="black",
+                markersize=3 if x.size < 60 else 1.5,
+                gid="observed",
+            )
+        names = str(x_dim), str(bands.draws.name or "") if i % 3 == 0 else ""
+        ax.set(xlabel=names[0].replace("_", " "), ylabel=names[1].replace("_", " "))
+        if others:
+            label = panel[others[0]].item()
+            ax.set_title(label if isinstance(label, str) else f"{others[0]} {label}")
+        if x.dtype.kind in "iuf":
+            ax.locator_params("x", nbins=6, integer=bool(np.all(x == np.round(x))))
+        else:
+            ax.set_xticks(range(x.size), [str(label).replace(" ", "\n") for label in x], size=7)

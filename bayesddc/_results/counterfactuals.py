@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from bayesddc._estimation.draws import Draws, solved_in_turn
+from bayesddc._estimation.fitted import Fitted
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._likelihood.choices import Mixed
 from bayesddc._likelihood.observations import Observations
 from bayesddc._results.bands import Bands
 from bayesddc._results.new_units import NewUnits
 from bayesddc._results.policies import PolicyComparison
-from bayesddc._results.scenarios import BASELINE, Changes, Scenario, cautions, check_scenarios
+from bayesddc._results.scenarios import (
+    BASELINE,
+    Changes,
+    Resolver,
+    Scenarios,
+    cautions,
+    check_scenarios,
+)
 from bayesddc._results.solution import Solution
+from bayesddc._results.workers import Workers
 from bayesddc._solver.problem import TERMINAL
 from bayesddc._statement.policy import Policy
 from bayesddc._statement.spec import Spec
@@ -32,11 +43,39 @@ def memberships(draws: Draws, observations: Observations, n: int | None) -> Iter
     """For each draw, the probability of each unit's being in each class, given its history."""
     spec, panel = draws.spec, observations.panel
     if spec.classes.latent:
-        probabilities = observations.choices.type_probabilities(spec.population)  # type: ignore[attr-defined]
+        assert isinstance(observations.choices, Mixed)
+        probabilities = observations.choices.type_probabilities(spec.population)
         return (found for (found,) in draws.evaluate([probabilities], n))
     group = 0 * panel.unit if observations.group is None else observations.group
     known = np.eye(spec.classes.n)[group[panel.is_first]]
     return (known for _ in draws.evenly(n))
+
+
+def type_probabilities(fitted: Fitted, n: int) -> pd.DataFrame:
+    """The mean of `memberships`, by unit and latent type."""
+    if not fitted.spec.classes.latent:
+        raise ModelError("This model has no latent types. Give it n_types and varying.")
+    observations, total, count = fitted.panel_observations, np.zeros(()), 0
+    for found in memberships(fitted.draws, observations, n):
+        total, count = total + found, count + 1
+    panel = observations.panel
+    units = pd.Index(map(panel.unit_label, np.flatnonzero(panel.is_first)), name="unit")
+    return pd.DataFrame(total / count, units).rename_axis(columns="type")
+
+
+class Outlook(NamedTuple):
+    """How many periods to follow units for, and where they begin: one of `STARTS`."""
+
+    horizon: int | None
+    start: str
+
+
+class Sweep(NamedTuple):
+    """The values to give one parameter, and the actions to show: by default, all."""
+
+    parameter: str
+    values: Sequence[float]
+    actions: Sequence[str] | None
 
 
 class _Totals(NamedTuple):
@@ -117,7 +156,7 @@ class _Outcomes:
     """From some draws, each with its units' memberships, to the totals in each scenario."""
 
     spec: Spec
-    scenarios: Mapping[str, Changes]
+    scenarios: Scenarios
     fleet: _Fleet
     horizon: int
     long_run: bool
@@ -133,7 +172,7 @@ class _Outcomes:
     def __call__(self, task: Sequence[tuple[dict[str, Floats], Floats]]) -> list[_Totals]:
         spec, found = self.spec, []
         scenarios = [
-            [Scenario(spec, name, changes, k) for name, changes in self.scenarios.items()]
+            [Resolver(spec, name, changes, k) for name, changes in self.scenarios.items()]
             for k in range(spec.classes.n)
         ]
         solved = solved_in_turn(spec, (values for values, _ in task))
@@ -146,7 +185,9 @@ class _Outcomes:
             found.append(_Totals(*(outcome.sum(0) for outcome in _stacked(by_class))))
         return found
 
-    def over(self, draws: Draws, observations: Observations, n: int, executor: Any) -> _Totals:
+    def over(
+        self, draws: Draws, observations: Observations, n: int, executor: Workers | None
+    ) -> _Totals:
         """The totals by draw, and by scenario after the baseline."""
         pairs = list(zip(draws.evenly(n), memberships(draws, observations, n), strict=True))
         return _stacked(in_tasks(self, pairs, executor))
@@ -157,15 +198,10 @@ def _stacked(totals: Sequence[_Totals]) -> _Totals:
 
 
 def compare(
-    draws: Draws,
-    observations: Observations,
-    scenarios: Mapping[str, Changes],
-    horizon: int | None,
-    start: str,
-    n: int,
-    executor: Any,
+    fitted: Fitted, scenarios: Scenarios, outlook: Outlook, n: int, executor: Workers | None
 ) -> PolicyComparison:
-    spec = draws.spec
+    spec, draws, observations = fitted.spec, fitted.draws, fitted.panel_observations
+    horizon, start = outlook
     check_scenarios(spec, scenarios)
     if horizon is None:
         horizon = int(np.ptp(observations.panel.period)) + 1
@@ -186,24 +222,17 @@ def compare(
         "draw": range(len(value)),
         "scenario": [BASELINE, *map(str, scenarios)],
         "periods_ahead": range(horizon),
-        "action": list(draws.spec.space.kinds),
+        "action": list(spec.space.kinds),
     }
     caution(caveats := cautions(spec, scenarios.values()))
     notes = as_notes([*fleet.notes(spec, True, horizon), *caveats])
     return PolicyComparison(xr.Dataset(variables, coords), notes)
 
 
-def demand_curve(
-    draws: Draws,
-    observations: Observations,
-    parameter: str,
-    values: Sequence[float],
-    actions: Sequence[str] | None,
-    horizon: int | None,
-    start: str,
-    n: int,
-) -> Bands:
-    spec = draws.spec
+def demand_curve(fitted: Fitted, sweep: Sweep, outlook: Outlook, n: int) -> Bands:
+    spec, draws, observations = fitted.spec, fitted.draws, fitted.panel_observations
+    parameter, values, actions = sweep
+    horizon, start = outlook
     names, grid = list(spec.space.kinds), np.asarray(values, dtype=float)
     if parameter not in spec.plain.parameters:
         raise ModelError(unknown("parameter", parameter, spec.plain.parameters))
@@ -247,16 +276,15 @@ def _new_units_of_class(
         yield new.mass(draws.spec, weights / weights.sum())
 
 
-def solutions(
-    draws: Draws, observations: Observations | None, changes: Changes | None, n: int, k: int
-) -> Iterator[Solution]:
-    """Class k's solution at each draw. A market has no units to give as `observations`."""
-    spec = draws.spec
-    scenario = None if changes is None else Scenario(spec, "changes", changes, k)
+def solutions(fitted: Fitted, changes: Changes | None, n: int, k: int) -> Iterator[Solution]:
+    """Class k's solution at each draw. A panel's also knows where its new units begin."""
+    spec, draws = fitted.spec, fitted.draws
+    scenario = None if changes is None else Resolver(spec, "changes", changes, k)
     values = [spec.by_class(one)[k] for one in draws.evenly(n)]
     caution(notes := cautions(spec, [changes or {}]))
     starts: Iterable[Floats | None] = [None] * len(values)
-    if observations is not None:
+    if not fitted.is_market:
+        observations = fitted.panel_observations
         new = NewUnits.like(observations)
         starts = _new_units_of_class(draws, observations, new, k, n)
         own = f"Only those of {spec.classes.dim} {spec.classes.labels[k]} count."

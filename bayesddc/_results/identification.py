@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,11 @@ from bayesddc._estimation.optimise import approach, climb
 from bayesddc._estimation.surface import Mask, Spectrum, Surface
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observations import Observations
+from bayesddc._likelihood.observed import Observed
 from bayesddc._statement.coordinates import Coordinates
 from bayesddc._statement.heterogeneity import Classes
 from bayesddc._statement.prior_model import apart, central_values, draw_priors
+from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import EstimationError, ModelError
 
 NOT_IDENTIFIED, WEAK = "not identified", "weak: the prior says more"
@@ -62,7 +63,7 @@ class Identification:
         return verdict if self._table.empty else f"{verdict}\n{self._table.to_string()}"
 
 
-def _spread(spec: Any, coordinates: Coordinates) -> Floats:
+def _spread(spec: Spec, coordinates: Coordinates) -> Floats:
     try:
         draws = Draws(spec, draw_priors(spec.parameters, 200, 0))
     except ModelError:
@@ -130,7 +131,7 @@ def _weak(spectrum: Spectrum, spread: Floats) -> list[tuple[Floats, float]]:
     return [(v, error**-2) for v, error in zip(vectors.T, errors, strict=True) if error > 1]
 
 
-def identify(observations: Any) -> Identification:
+def identify(observations: Observed) -> Identification:
     spec, (first, _, joint) = observations.spec, likelihoods(observations)
     parameters, values = spec.parameters, central_values(spec.parameters)
     hierarchical = any(p.is_latent for p in parameters.values())
@@ -149,7 +150,9 @@ def identify(observations: Any) -> Identification:
         point = surface.at(_near_mode(surface, first, centre, spread))
         spectrum = point.spectrum(point.outer_product())
 
-    def row(step: Floats, inside: Mask, strength: float, verdict: str) -> tuple[Any, ...]:
+    def row(
+        step: Floats, inside: Mask, strength: float, verdict: str
+    ) -> tuple[str, str, float, str]:
         ratios = " : ".join(f"{x:.3g}" for x in step[inside] / step[inside][0])
         return ", ".join(coordinates.names[inside]), ratios, strength, verdict
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from bayesddc._results.bands import Bands, legend, panels
+from bayesddc._results.bands import Bands, draw_bands, legend, panels
 from bayesddc._results.policies import paired
 from bayesddc._results.scenarios import BASELINE
 from bayesddc._support.errors import ModelError, unknown
@@ -28,7 +28,7 @@ def _figure(curves: dict[str, Bands], prob: float, note: str) -> Figure:
     with panels(sum(counts), 3, 2.1) as (figure, axes):
         rest = axes
         for (name, bands), n in zip(curves.items(), counts, strict=True):
-            bands._draw(rest[:n], prob)
+            draw_bands(bands, rest[:n], prob)
             for ax in rest[:n]:
                 title = name.replace("_", " ") + (f": {ax.get_title()}" if n > 1 else "")
                 ax.set(title=title, xlabel="", ylabel="")

@@ -20,7 +20,7 @@ from bayesddc._solver.matrices import to_array
 from bayesddc._statement.laws import Ageing, ByAction, Increments, Law
 from bayesddc._statement.policy import Policy
 from bayesddc._statement.space import Space
-from bayesddc._statement.spec import Spec
+from bayesddc._statement.spec import Spec, spec_of
 from bayesddc._support.notes import listed
 
 # Two long-run shares count as the same within these, which are far above the solver's error.
@@ -101,7 +101,7 @@ def start_cautions(
     policy: Policy, occupancy: Floats, result: Callable[[Floats], Floats]
 ) -> list[str]:
     """A caution, if some `result` of the long-run `occupancy` rests on an open variable's start."""
-    spec = policy.solver.spec
+    spec = spec_of(policy.solver.spec.model)
 
     def matter(names: Sequence[str]) -> bool:
         other = policy.occupancy(_scattered(spec, names))
@@ -141,7 +141,7 @@ def _confined(policy: Policy, name: str) -> bool:
 
 def trait_cautions(policy: Policy, given: Collection[str]) -> list[str]:
     """A caution, if simulated units would all share a lasting trait that nobody chose."""
-    spec, space = policy.solver.spec, policy.solver.space
+    spec, space = spec_of(policy.solver.spec.model), policy.solver.space
     names = [
         name
         for name in open_variables(spec)
@@ -150,7 +150,7 @@ def trait_cautions(policy: Policy, given: Collection[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"Every simulated {spec.model.unit_name} begins with {_at_first_points(space, names)}, first on "
-        f"the grid, from where other values are never reached. Give {listed(names)} in start= or "
-        "in new_unit()."
+        f"Every simulated {spec.model.unit_name} begins with {_at_first_points(space, names)}, "
+        "first on the grid, from where other values are never reached. "
+        f"Give {listed(names)} in start= or in new_unit()."
     ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesddc._results.bands import Bands, legend, panels
+from bayesddc._results.bands import Bands, draw_bands, legend, panels
 from bayesddc._results.scenarios import BASELINE
 from bayesddc._support.intervals import as_table, interval_labels, summarise
 from bayesddc._support.notes import noted, with_notes
@@ -87,7 +87,7 @@ class PolicyComparison:
             differences["value"]
         ]
         with panels(2 * n + 1, 3) as (figure, axes):
-            Bands(self.paths.draws.isel(action=shown))._draw(axes[:n], prob)
+            draw_bands(Bands(self.paths.draws.isel(action=shown)), axes[:n], prob)
             for ax, change in zip(axes[n:], changes, strict=True):
                 mean, low, high = summarise(change, prob).data_vars.values()
                 for i in range(mean.size):

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesddc._estimation.draws import Draws
-from bayesddc._kernels.jit import Ints
+from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._likelihood.observations import Observations
 from bayesddc._results.attrition import Attrition
-from bayesddc._results.bands import Bands, legend, panels
+from bayesddc._results.bands import Bands, draw_bands, legend, panels
 from bayesddc._results.simulation import Histories, Paths, Units, draw_types
 from bayesddc._solver.problem import TERMINAL
 from bayesddc._support.errors import ModelError, require_count, unknown
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 20
 THIN_TAIL = 0.01
+
+Bins = int | Sequence[float] | Floats
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Predictive:
     observed: dict[str, xr.DataArray]
     notes: Sequence[str] = ()
 
-    def rates(self, by: str, bins: Any = MAX_POINTS) -> Bands:
+    def rates(self, by: str, bins: Bins = MAX_POINTS) -> Bands:
         """The share of decisions that go to each action, by period or by a state variable.
 
         `bins` is the most groups to form from adjacent levels, or their edges: [0, 10, 20] gives
@@ -60,15 +62,16 @@ class Predictive:
         levels, visits = observed[by].to_numpy(), observed.sum("action").to_numpy()
         if levels.dtype.kind in "iuf":
             if np.ndim(bins):
-                group = np.digitize(levels, bins)
-                inside = (group > 0) & (group < len(bins))
+                edges = np.asarray(bins)
+                group = np.digitize(levels, edges)
+                inside = (group > 0) & (group < len(edges))
             else:
                 # Thin tails join the end groups, whose bands would otherwise dwarf the rest.
-                tail = 1e-12 if levels.size <= require_count("bins", bins) else THIN_TAIL
+                most = require_count("bins", bins)
+                tail = 1e-12 if levels.size <= most else THIN_TAIL
                 low, high = np.searchsorted(visits.cumsum() / visits.sum(), [tail, 1 - tail])
-                group = (np.clip(np.arange(levels.size), low, high) - low) // -(
-                    (low - high - 1) // bins
-                )
+                width = -((low - high - 1) // most)  # levels in a group, rounded up
+                group = (np.clip(np.arange(levels.size), low, high) - low) // width
                 inside = np.ones(levels.size, bool)
             members = np.unique(group[inside])[:, None] == np.where(inside, group, -1)
             weights = members * np.where((members @ visits > 0)[:, None], visits, 1)
@@ -82,7 +85,7 @@ class Predictive:
         return Bands(_shares(simulated), _shares(observed), self.notes)
 
     def summary(
-        self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS
+        self, by: str | None = None, prob: float = 0.95, bins: Bins = MAX_POINTS
     ) -> pd.DataFrame:
         """Observed rates beside their predictive means and intervals: overall, or as in `rates`."""
         if by is not None:
@@ -93,7 +96,7 @@ class Predictive:
         summary = xr.Dataset({"observed": observed, **summarise(simulated, prob).data_vars})
         return noted(as_table(summary), self.notes)
 
-    def plot(self, by: str | None = None, prob: float = 0.95, bins: Any = MAX_POINTS) -> Figure:
+    def plot(self, by: str | None = None, prob: float = 0.95, bins: Bins = MAX_POINTS) -> Figure:
         """Observed rates over their predictive bands: by one variable, or by every one."""
         totals = self.observed["period"].sum("period")
         # With two actions, the commoner one's panel would only mirror the other's.
@@ -105,7 +108,7 @@ class Predictive:
                 rates = self.rates(name, bins)
                 assert rates.observed is not None
                 picked = Bands(rates.draws.isel(action=shown), rates.observed.isel(action=shown))
-                picked._draw(axes[i * len(shown) : (i + 1) * len(shown)], prob)
+                draw_bands(picked, axes[i * len(shown) : (i + 1) * len(shown)], prob)
             legend(figure, axes, f"Bands hold {100 * prob:.10g}% of the simulated panels")
         return figure
 
@@ -121,7 +124,7 @@ def _shares(counts: xr.DataArray) -> xr.DataArray:
 
 def _note(observations: Observations, attrition: Attrition) -> str:
     spec, n_units = observations.spec, observations.panel.is_first.sum()
-    units = f"{spec.model.unit_name}s"
+    units, period = f"{spec.model.unit_name}s", spec.model.period_name
     note = (
         f"Shares are of all decisions by the data's {n_units:,} {units}, run from their first rows."
     )
@@ -129,7 +132,7 @@ def _note(observations: Observations, attrition: Attrition) -> str:
         trait = f" for each first {attrition.trait}" if attrition.trait else ""
         note += (
             f" {attrition.n_lost:,} {units} leave the sample early without an exit. Simulated ones "
-            f"leave at the same rates, by time in the sample and by {spec.model.period_name}{trait}, as "
+            f"leave at the same rates, by time in the sample and by {period}{trait}, as "
             "if for reasons that have nothing to do with their later states or choices."
         )
     return note
@@ -158,7 +161,7 @@ def predict(
     recorded = panel.unit * periods.size + position
     levels = {**space.grids, "period": panel.period_axis(periods)}
 
-    def tally(rows: Histories, known: Ints) -> dict[str, Any]:
+    def tally(rows: Histories, known: Ints) -> dict[str, Ints]:
         at = np.searchsorted(periods, rows.period)
         seen = periods[at] == rows.period
         if has_gaps:

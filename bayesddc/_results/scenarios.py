@@ -16,14 +16,18 @@ from bayesddc._statement.parameters import Parameter, checked
 from bayesddc._statement.policy import Policy, Solver
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import BayesDDCError, ModelError, unknown
+from bayesddc._support.labels import Coords
 from bayesddc._support.notes import listed
 
 BASELINE = "baseline"
 
 Changes = Mapping[str, Any]
+"""By parameter or state variable: a new value, or a function of the old one."""
+
+Scenarios = Mapping[str, Changes]
 
 
-def check_scenarios(spec: Spec, scenarios: Any) -> None:
+def check_scenarios(spec: Spec, scenarios: object) -> None:
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
     if BASELINE in scenarios:
@@ -31,7 +35,7 @@ def check_scenarios(spec: Spec, scenarios: Any) -> None:
             f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
         )
     for name, changes in scenarios.items():
-        Scenario(spec, name, changes)
+        Resolver(spec, name, changes)
 
 
 def changed_parameters(spec: Spec, scenarios: Iterable[Changes]) -> list[str]:
@@ -61,7 +65,7 @@ def cautions(
     return found
 
 
-def applied(change: Any, old: Floats, coords: Mapping[str, Any]) -> Any:
+def applied(change: object, old: Floats, coords: Coords) -> Any:
     """The value that a change gives: itself, or what it makes of the old value."""
     if not callable(change):
         return change
@@ -93,8 +97,8 @@ def _n_axes(value: Any) -> int:
     return int(np.ndim(value))
 
 
-class Scenario:
-    """Changes as they apply to class `k` of a model's latent types or groups.
+class Resolver:
+    """Solves again under a scenario, for class `k` of a model's latent types or groups.
 
     A function acts on that class's own value. A new value is every class's, unless the parameter
     varies and the value has the classes' axis too.
@@ -120,7 +124,7 @@ class Scenario:
         self._latest: Policy | None = None
 
     @staticmethod
-    def _for_class(spec: Spec, k: int, key: str, change: Any, blocks: Collection[str]) -> Any:
+    def _for_class(spec: Spec, k: int, key: str, change: object, blocks: Collection[str]) -> object:
         known = [*spec.plain.parameters, *blocks]
         if key not in known and key in spec.parameters:
             raise ModelError(
@@ -143,7 +147,7 @@ class Scenario:
             raise type(error)(f"In scenario {self.name!r}: {error}") from None
 
     def _solve(self, baseline: Policy) -> Policy:
-        values: dict[str, Any] = dict(baseline.params)
+        values = dict(baseline.params)
         for key, change in self._changes.items():
             if key in self._blocks:
                 values[key] = _matrix(baseline, self._blocks[key], change)
@@ -159,7 +163,7 @@ class Scenario:
         return self._latest
 
 
-def _matrix(baseline: Policy, i: int, change: Any) -> Floats:
+def _matrix(baseline: Policy, i: int, change: object) -> Floats:
     """The transition matrix of block i after a change. A table is read by its labels."""
     block = baseline.solver.statement.blocks[i]
     name, old = block.name, to_array(block.matrix, baseline.entries[i]).toarray()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
@@ -80,7 +81,7 @@ class Sensitivity:
                 )
                 low, high = np.quantile(draws, [0.002, 0.998])
                 edges = np.linspace(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low, 41)
-                ax.hist(draws, edges, density=True, alpha=0.7, label="posterior")
+                ax.hist(draws, edges.tolist(), density=True, alpha=0.7, label="posterior")
                 wide = edges[::4]
                 ax.stairs(
                     np.histogram(prior[np.isfinite(prior)], wide)[0] / prior.size / np.diff(wide),
@@ -122,8 +123,6 @@ def _proper_draws(parameters: Mapping[str, Parameter], seed: int) -> xr.Dataset:
 
 def sensitivity(draws: Draws, seed: int) -> Sensitivity:
     """The derivative of a mean in a prior's power is its covariance with that log prior."""
-    import pymc as pm
-
     parameters = draws.spec.parameters
     model = prior_model(parameters)[0]
     given = {rv: rv.type() for rv in model.free_RVs}

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import softmax
 
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._results.new_units import trait_cautions
 from bayesddc._solver.matrices import SparseMatrix
+from bayesddc._statement.hook_types import Values
 from bayesddc._statement.outside import distinct_points
 from bayesddc._statement.policy import Policy
 from bayesddc._statement.space import Space
@@ -167,13 +169,19 @@ class Units:
         return Histories(unit, period, state, action, dict(zip(outside.names, seen.T, strict=True)))
 
 
-def draw_types(spec: Spec, values: Any, covariates: Floats, rng: np.random.Generator) -> Ints:
+def draw_types(
+    spec: Spec, values: Mapping[str, Floats], covariates: Floats, rng: np.random.Generator
+) -> Ints:
     shares = softmax(spec.classes.odds(values, covariates), axis=1)
     return draw_categories(np.broadcast_to(shares, (len(covariates), shares.shape[1])), rng)
 
 
 def _members(
-    spec: Spec, values: Any, traits: dict[str, Any], n_units: int, rng: np.random.Generator
+    spec: Spec,
+    values: Mapping[str, Floats],
+    traits: dict[str, NDArray[Any]],
+    n_units: int,
+    rng: np.random.Generator,
 ) -> Ints:
     """Each unit's class. What the data should show of it goes into `traits`."""
     classes = spec.classes
@@ -189,7 +197,7 @@ def _members(
     return traits["true_type"]
 
 
-def _starting_values(spec: Spec, start: Any, n_units: int) -> dict[str, Any]:
+def _starting_values(spec: Spec, start: Any, n_units: int) -> dict[str, NDArray[Any]]:
     """Each unit's value of what `start` gives, and otherwise of what `new_unit()` does."""
     if start is None or (isinstance(start, str) and start == "new"):
         start = {}
@@ -212,7 +220,12 @@ def _starting_values(spec: Spec, start: Any, n_units: int) -> dict[str, Any]:
 
 
 def simulate(
-    spec: Spec, params: Any, n_units: int, n_periods: int, start: Any, seed: Any
+    spec: Spec,
+    params: Values,
+    n_units: int,
+    n_periods: int,
+    start: Values | str | None,
+    seed: int | None,
 ) -> pd.DataFrame:
     """A panel of units that begin together."""
     space, outside, rng = spec.space, spec.statement.outside, np.random.default_rng(seed)
@@ -221,17 +234,17 @@ def simulate(
     values = spec.values(params, "type_share", "type_effect")
     for i in range(len(spec.statement.blocks)):
         spec.population.varies(i)
-    start = _starting_values(spec, start, n_units)
+    initial = _starting_values(spec, start, n_units)
     names = ("market", spec.model.pool_by, *spec.model.type_covariates)
-    present = [name for name in names if name and name in start]
-    traits = {n: start[n] if n in space.names else start.pop(n) for n in present}
+    present = [name for name in names if name and name in initial]
+    traits = {n: initial[n] if n in space.names else initial.pop(n) for n in present}
     off_grid = {name for block in outside.blocks if block.law.off_grid for name in block.names}
-    on_grid = {name: value for name, value in start.items() if name not in off_grid}
+    on_grid = {name: value for name, value in initial.items() if name not in off_grid}
     first = np.zeros(n_units, np.int64)
     inner = first + space.locate(on_grid, "start") // outside.size
     paths = np.full((n_units, n_periods, len(outside.names)), np.nan)
     for i, name in enumerate(outside.names):
-        paths[:, 0, i] = start.get(name, space.grids[name][0])
+        paths[:, 0, i] = initial.get(name, space.grids[name][0])
     market = pd.factorize(traits.get("market", first))[0]
     leader = np.unique(market, return_index=True)[1][market]
     for block, columns in outside.columns():
@@ -242,7 +255,7 @@ def simulate(
             )
     member = _members(spec, values, traits, n_units, rng)
     policies = [spec.solver.solve(own) for own in spec.by_class(values)]
-    caution(trait_cautions(policies[0], start))
+    caution(trait_cautions(policies[0], initial))
     units = Units(inner, first, first + n_periods - 1, Paths(paths, 0, market))
     frame = units.run(policies, member, rng).to_frame(space)
     return frame.assign(**{name: own[frame["unit"]] for name, own in traits.items()})

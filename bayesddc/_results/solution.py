@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.rows import Rows, panel_of
 from bayesddc._results.new_units import start_cautions
 from bayesddc._statement.policy import Policy
+from bayesddc._statement.spec import spec_of
 from bayesddc._support.notes import as_notes, caution, with_notes
 
 
@@ -37,7 +38,7 @@ class Solution:
         self._cautions: dict[str, list[str]] = {}
         self._space = policy.solver.space
 
-    def _labelled(self, name: str, values: Floats, **more: Any) -> xr.DataArray:
+    def _labelled(self, name: str, values: Floats, **more: Sequence[object]) -> xr.DataArray:
         coords = {**self._space.grids, **more}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(values.reshape(shape).copy(), coords, list(coords), name)
@@ -82,7 +83,7 @@ class Solution:
         return xr.DataArray(rates, {"action": list(self._space.actions)}, name="long_run_rate")
 
     def _rows(self, data: pd.DataFrame) -> Rows:
-        spec = self._policy.solver.spec
+        spec = spec_of(self._policy.solver.spec.model)
         return Rows(spec, panel_of(spec, data.drop(columns="action", errors="ignore")))
 
     def probabilities(self, states: pd.DataFrame) -> pd.DataFrame:
@@ -113,10 +114,9 @@ class Solution:
             taken = mass[at >= 0, :, None] * probs[at[at >= 0]]
             counts[t] = taken.sum(0)
             mass[at >= 0] = (move @ taken.reshape(-1, counts[t].size).T).T
-        coords: dict[str, Any] = {name: self._space.grids[name] for name in outside.inner_names}
-        coords = {
+        coords: dict[str, Sized] = {
             "period": panel.period_axis(periods),
-            **coords,
+            **{name: self._space.grids[name] for name in outside.inner_names},
             "action": list(self._space.actions),
         }
         shape = [len(labels) for labels in coords.values()]

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 from scipy import stats
 
+from bayesddc._kernels.jit import Ints
 from bayesddc._results.bands import panels
 
 if TYPE_CHECKING:
@@ -19,6 +21,9 @@ RANKED, BINS = 99, 10  # the truth is ranked among this many draws, so ranks run
 LEVEL = 0.01
 MAX_PANELS = 12
 
+Record = dict[str, Any]
+"""A replication as JSON: its "parameters" and "divergences", or its "error"."""
+
 
 @dataclass(frozen=True, repr=False)
 class _Study:
@@ -26,7 +31,7 @@ class _Study:
     failures: dict[int, str]
 
     @classmethod
-    def of(cls, records: Sequence[dict[str, Any]]) -> Self:
+    def of(cls, records: Sequence[Record]) -> Self:
         rows = [
             {"replication": i, "parameter": name, **row, "divergences": record["divergences"]}
             for i, record in enumerate(records)
@@ -35,7 +40,7 @@ class _Study:
         failures = {i: record["error"] for i, record in enumerate(records) if "error" in record}
         return cls(pd.DataFrame(rows).set_index(["replication", "parameter"]), failures)
 
-    def _by_parameter(self) -> Any:
+    def _by_parameter(self) -> DataFrameGroupBy:
         rows = self.replications
         covered = rows["truth"].between(rows["2.5%"], rows["97.5%"])
         extra = {"covered": covered, "error": rows["mean"] - rows["truth"]}
@@ -48,7 +53,7 @@ class _Study:
         return self.summary().to_string(float_format="{:.4g}".format)
 
 
-def _histogram(ranks: pd.Series) -> Any:
+def _histogram(ranks: pd.Series) -> Ints:
     return np.bincount(ranks * BINS // (RANKED + 1), minlength=BINS)
 
 

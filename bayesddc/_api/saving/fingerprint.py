@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
@@ -169,8 +170,6 @@ def _statement(spec: Spec, points: Sequence[Point]) -> Parts:
 
 def _log_likelihood(add: Callable[[Population], None], population: Population) -> TensorVariable:
     """The total of what `add` puts in a PyMC model."""
-    import pymc as pm
-
     with pm.Model(model=None) as holder:
         add(population)
     # A variable that `likelihood` leaves free would be drawn anew each time, so it is held still.
@@ -197,15 +196,15 @@ def _add_outcomes(expressions: _Expressions, outcomes: Mapping[str, object]) -> 
 
 
 def _likelihood(spec: Spec, points: Sequence[Point], data: pd.DataFrame) -> Parts:
-    import pymc as pm
-
     observations, population = observe(spec, data), spec.population
     expressions, parts = _Expressions(spec), {}
     first = _log_likelihood(observations.add_first_step, population)
     expressions.add("the likelihood of the transitions or likelihood()", first, _of_total)
     if isinstance(observations, MarketObservations):
         with pm.Model(model=None):
-            measured = _add_outcomes(expressions, observations._outcomes(population))
+            # `outcomes` is in the variables of the settled spec, which may not be this one.
+            outcomes = observations._outcomes(population)  # noqa: SLF001
+            measured = _add_outcomes(expressions, outcomes)
         parts["which outcomes are measured"] = [measured]
     else:
         choices = _log_likelihood(observations.add_choices, population)

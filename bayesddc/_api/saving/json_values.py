@@ -17,11 +17,12 @@ from enum import Enum
 from fractions import Fraction
 from pathlib import Path, PurePath
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -29,6 +30,7 @@ from bayesddc._statement.priors import Prior
 from bayesddc._statement.space import Grid
 
 Json: TypeAlias = Any
+_Key = TypeVar("_Key")
 
 _FACTORIES = {factory.__name__: factory for factory in (int, float, str, list, tuple, dict, set)}
 
@@ -88,19 +90,19 @@ def _unordered(values: Iterable[object]) -> Json:
     return sorted(_each(values), key=json.dumps)
 
 
-def _items(mapping: Mapping[Any, object]) -> Json:
+def _items(mapping: Mapping[_Key, object]) -> Json:
     """An object if all keys are text, and else a list of pairs."""
     if all(type(key) is str for key in mapping):
         return {key: encode(value) for key, value in mapping.items()}
     return [_each(pair) for pair in mapping.items()]
 
 
-def _to_dict(stored: Json) -> dict[Any, Any]:
+def _to_dict(stored: Json) -> dict[Any, object]:
     pairs = stored.items() if isinstance(stored, dict) else stored
     return {decode(key): decode(value) for key, value in pairs}
 
 
-def _defaultdict(mapping: defaultdict[Any, object]) -> Json:
+def _defaultdict(mapping: defaultdict[_Key, object]) -> Json:
     for name, factory in _FACTORIES.items():
         if mapping.default_factory is factory:
             return [name, _items(mapping)]
@@ -145,8 +147,6 @@ def _to_timestamp(stored: Json) -> pd.Timestamp:
 def _dtype(dtype: object) -> Json:
     """A pandas dtype, by name where its name says all."""
     if isinstance(dtype, pd.ArrowDtype):
-        import pyarrow as pa
-
         schema = pa.schema([("values", dtype.pyarrow_dtype)]).serialize()
         return {"arrow": base64.b64encode(schema.to_pybytes()).decode()}
     if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
@@ -161,8 +161,6 @@ def _to_dtype(stored: Json) -> object:
         return stored
     if "sparse" in stored:
         return pd.SparseDtype(*decode(stored["sparse"]))
-    import pyarrow as pa
-
     schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored["arrow"])))
     return pd.ArrowDtype(schema.types[0])
 
@@ -242,7 +240,8 @@ def _to_frame(stored: Json) -> pd.DataFrame:
 
 def _data_array(array: xr.DataArray) -> Json:
     coords = {name: (axis.dims, axis.to_numpy()) for name, axis in array.coords.items()}
-    return encode([array.to_numpy(), coords, array.dims, array.name])
+    parts: list[object] = [array.to_numpy(), coords, array.dims, array.name]
+    return encode(parts)
 
 
 class _Kind(NamedTuple):
