@@ -38,7 +38,7 @@ def capacity_path(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
         found.append((units.dot(units["capacity"]) / units.sum("capacity")).T)
     observed = rows.groupby("period")["capacity"].mean()
     seen = _seen(rows, found[0])
-    coords = {
+    coords: ddc.Values = {
         "month": found[0]["period"].to_numpy()[seen],
         "quantity": ["mean capacity"],
         "effect": list(paths),
@@ -74,7 +74,7 @@ def expenditure(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
             total.loc[cost.index] += added * cost.to_numpy()[:, None]
         found.append(total.cumsum())
     panel = ddc.Panel(rows, periods_per_year=12)
-    coords = {"month": panel.period_axis(np.unique(panel.period)), "action": KINDS[1:]}
+    coords: ddc.Values = {"month": panel.period_axis(np.unique(panel.period)), "action": KINDS[1:]}
     return ddc.Bands.of("total expenditure so far", found, coords, observed)
 
 

@@ -117,7 +117,8 @@ def fuel_shock(
         raise ddc.ModelError("factor, years and horizon must all be positive.")
     rows = fit.observations
     fleet = rows[(rows["period"] == rows["period"].max()) & (rows["action"] != "retire")]
-    fleet = fleet.assign(age=fleet["age"] + 1).query(f"age <= {fit.model.states()['age'][-1]}")
+    grids: ddc.Values = fit.model.states()
+    fleet = fleet.assign(age=fleet["age"] + 1).query(f"age <= {grids['age'][-1]}")
     if fleet.empty:
         raise ddc.DataError("No kiln is left after the data's last year, so none can be followed.")
     steady = pd.concat([fleet.assign(period=t + 1) for t in range(horizon)])
