@@ -230,7 +230,7 @@ class Density:
         Classes lie along the axis `types`, and along that of any ordered parameter. Also gives a
         mask without the classes' shares and odds, which are measured against one class.
         """
-        dims = {name: self.model.named_vars_to_dims.get(name) or () for name in self.blocks}
+        dims = {name: list(self.model.named_vars_to_dims.get(name) or ()) for name in self.blocks}
         axes = {dims[name][-1] for name in dims if name.endswith(UNSORTED)} | {types}
         found, plain = [], np.ones(self.size, bool)
         for name, block in self.blocks.items():

@@ -58,7 +58,7 @@ class Pointwise:
     def __init__(self, draws: Draws, observations: Observations) -> None:
         self._draws, self._observations = draws, observations
         self._column = observations.panel.in_given_order(observations.choices.column)
-        self.shape = (*draws.shape, self._column.size)
+        self.shape: tuple[int, ...] = (*draws.shape, self._column.size)
 
     def _tabulate(self, logs: TensorVariable, width: int) -> Floats:
         shape = (*self._draws.shape, width)

@@ -153,7 +153,7 @@ def bellman(
     )
 
 
-def check_beta(beta: Operand) -> None:
+def check_beta(beta: float | None) -> None:
     if beta is not None and not 0 <= beta < 1:
         raise ModelError(f"beta, the discount factor, must be in [0, 1), but it is {float(beta)}.")
 
