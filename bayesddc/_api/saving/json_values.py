@@ -240,8 +240,8 @@ def _to_frame(stored: Json) -> pd.DataFrame:
 
 def _data_array(array: xr.DataArray) -> Json:
     coords = {name: (axis.dims, axis.to_numpy()) for name, axis in array.coords.items()}
-    parts: list[object] = [array.to_numpy(), coords, array.dims, array.name]
-    return encode(parts)
+    label: object = array.name
+    return encode([array.to_numpy(), coords, array.dims, label])
 
 
 class _Kind(NamedTuple):
