@@ -334,7 +334,8 @@ class Processor(ddc.MarketModel):
     def sampler_defaults(self) -> ddc.Values:
         return {"tune": 250, "target_accept": 0.95}
 
-    def results(self, fit: ddc.MarketFit, draws: int) -> ddc.Values:
+    def results(self, fit: ddc.Fit, draws: int) -> ddc.Values:
+        assert isinstance(fit, ddc.MarketFit)
         outcomes, faster = fit.outcomes(draws=draws // 2), {"25% faster": 1.25, "50% faster": 1.5}
         found: dict[str, object] = {"Segments among owners": ddc.Bands(outcomes["share_of_owners"])}
         if not self.adoption_only:

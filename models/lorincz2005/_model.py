@@ -317,7 +317,8 @@ class Server(ddc.MarketModel):
     def sampler_defaults(self) -> ddc.Values:
         return {"tune": 300, "target_accept": 0.99}
 
-    def results(self, fit: ddc.MarketFit, draws: int) -> ddc.Values:
+    def results(self, fit: ddc.Fit, draws: int) -> ddc.Values:
+        assert isinstance(fit, ddc.MarketFit)
         outcomes, found = fit.outcomes(draws=draws // 2), {}
         if self.has_sales:
             sales = fit.posterior_predictive(draws=draws).bands("new_sales")
