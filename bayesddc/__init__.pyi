@@ -1,4 +1,3 @@
-from ._api.comparison import ModelComparison as ModelComparison
 from ._api.comparison import compare as compare
 from ._api.estimate import Estimate as Estimate
 from ._api.fit import Fit as Fit
@@ -22,6 +21,7 @@ from ._results.bands import Bands as Bands
 from ._results.identification import Identification as Identification
 from ._results.market_results import MarketComparison as MarketComparison
 from ._results.market_results import MarketPredictive as MarketPredictive
+from ._results.model_comparison import ModelComparison as ModelComparison
 from ._results.policies import PolicyComparison as PolicyComparison
 from ._results.predictive import Predictive as Predictive
 from ._results.sensitivity import Sensitivity as Sensitivity

@@ -17,6 +17,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import interpret, plain_mode, without_c
+from bayesddc._compile.pymc_model import settle
 from bayesddc._kernels.jit import Floats
 from bayesddc._statement.coordinates import Coordinates
 from bayesddc._statement.parameters import DOMAINS, Parameter, checked, in_domain
@@ -25,7 +26,6 @@ from bayesddc._support.errors import ModelError, Named
 
 if TYPE_CHECKING:
     from pymc import Model
-    from pymc.logprob.transforms import Transform
     from pymc.util import RandomState
 
 UNSORTED = "_unsorted"  # ends the name of the variable that an ordered parameter is sorted from
@@ -43,17 +43,6 @@ def add_priors(parameters: Mapping[str, Parameter]) -> dict[str, TensorVariable]
     """Add the priors to the current PyMC model, to sample from. Fixed ones become constants."""
     check_domains(parameters)
     return _add(parameters)
-
-
-def _settle(
-    model: Model, rv: TensorVariable, shape: tuple[int, ...], transform: Transform | None
-) -> None:
-    """Give a variable a known shape, and a transform if it has none."""
-    own = model.rvs_to_transforms[rv]
-    if None in rv.type.shape or (transform and not own):
-        rv.type = rv.type.clone(shape=shape)
-        del model.values_to_rvs[model.rvs_to_values[rv]]
-        model.create_value_var(rv, default_transform=None, transform=own or transform)
 
 
 def _add(parameters: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
@@ -75,16 +64,16 @@ def _add(parameters: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
         if parameter.is_latent:
             rv = model.register_rv(parameter.prior(variables), name, dims=dims or None)
             is_share = parameter.domain in ("unit", "discount")
-            _settle(model, rv, shape, pm.distributions.transforms.logodds if is_share else None)
+            settle(model, rv, shape, pm.distributions.transforms.logodds if is_share else None)
             variables[name] = pt.specify_shape(rv, shape)
         elif parameter.ordered:
             unsorted = create(parameter.prior, name + UNSORTED, shape, dims)
-            _settle(model, unsorted, shape, None)
+            settle(model, unsorted, shape, None)
             ordered = pt.specify_shape(pt.sort(unsorted), shape)
             variables[name] = pm.Deterministic(name, ordered, dims=dims)
         else:
             variables[name] = create(parameter.prior, name, shape, dims)
-            _settle(model, variables[name], shape, parameter.transform)
+            settle(model, variables[name], shape, parameter.transform)
     return variables
 
 
