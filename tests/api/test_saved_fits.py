@@ -63,6 +63,7 @@ def test_a_format_2_fit_keeps_its_dict_and_its_array():
     np.testing.assert_allclose(next(fit.solutions()).choice_probabilities, expected)
 
 
+@pytest.mark.heavy
 def test_an_edit_to_a_markets_outcomes_is_seen():
     class Processor(bayesddc_models.Processor):
         def outcomes(self, p, market, value):

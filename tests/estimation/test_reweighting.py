@@ -41,6 +41,8 @@ def test_reweighting_warns_when_the_cheap_posterior_is_too_unlike():
 
     data = pd.DataFrame({"unit": 0, "period": [0, 1], "state": [0, 1], "action": "keep"})
     cheap = model(ddc.Prior("Normal", mu=0, sigma=1)).fit(data, random_seed=1, progressbar=False)
-    fit = cheap.reweight(priors=model(ddc.Prior("StudentT", nu=0.3, mu=0, sigma=1)).priors)
+    fit = cheap.reweight(
+        priors=model(ddc.Prior("StudentT", nu=0.3, mu=0, sigma=1)).priors, draws=1000
+    )
     assert fit.info["reweighting"]["k_hat"] > 0.7
     assert "Reweighting failed" in fit.warnings[0]

@@ -43,7 +43,7 @@ class Adoption(ddc.MarketModel):
 
 
 @pytest.mark.heavy
-def test_the_posterior_and_the_forecast_score_match_quadrature(request):
+def test_the_posterior_and_the_forecast_score_match_quadrature():
     blank = pd.DataFrame({"period": range(18), "sales": 1})
     data = Adoption().simulate({"gain": -2.5}, like=blank, random_seed=1)
     fit = Adoption().fit(data, random_seed=1, progressbar=False)
@@ -60,7 +60,6 @@ def test_the_posterior_and_the_forecast_score_match_quadrature(request):
     assert row["mean"] == pytest.approx(expected, abs=4 * row["mcse_mean"])
     np.testing.assert_allclose(fit.forecast_score()["score"], np.diff(evidence[11:]), atol=0.01)
 
-    request.getfixturevalue("without_nuts")
     wrong = Adoption(priors={"gain": ddc.Prior("Normal", mu=-1, sigma=0.01)})
     rival = wrong.fit(data, random_seed=1, progressbar=False)
     assert list(ddc.compare({"wrong": rival, "right": fit}).summary().index) == ["right", "wrong"]

@@ -23,6 +23,12 @@ def predicted(market):
     return market.model.predict(market.truth, market.data)
 
 
+@pytest.fixture(scope="module")
+def short(market):
+    data = market.model.simulate(market.truth, n_units=30, n_periods=30, random_seed=1)
+    return data.assign(cost=data["price"] + np.random.default_rng(0).normal(0, 10, len(data)))
+
+
 def test_mass_is_conserved_and_matches_simulated_consumers(market, predicted):
     mass, buys, shares = (
         predicted[n].to_numpy() for n in ("mass", "buy_probability", "product_share")
@@ -89,6 +95,7 @@ def test_the_example_behaves_like_the_papers_market(market, predicted):
     assert replacement_cycle(predicted) == pytest.approx(3.3, abs=0.15)
 
 
+@pytest.mark.heavy
 def test_consumers_expect_the_growth_that_the_ladder_gives(market):
     _, quality = _simulated.paths(
         market.model._expected, market.truth, 20_000, np.random.default_rng(0)
@@ -98,6 +105,7 @@ def test_consumers_expect_the_growth_that_the_ladder_gives(market):
     assert rises @ interpret([], [chances])()[0] == pytest.approx(quality[-1].mean() / 2e4, 0.02)
 
 
+@pytest.mark.heavy
 def test_the_last_months_prices_do_not_decide_the_cycle(market, predicted):
     data = market.data.copy()
     data.loc[data["period"] == 137, "price"] *= 0.9
@@ -127,16 +135,15 @@ def test_the_brand_premium_at_table_2(market):
     ids=str,
 )
 @pytest.mark.heavy
-def test_gradients_match_finite_differences(market, check_gradient, settings):
-    data = market.model.simulate(market.truth, n_units=30, n_periods=30, random_seed=1)
-    data["cost"] = data["price"] + np.random.default_rng(0).normal(0, 10, len(data))
+def test_gradients_match_finite_differences(market, short, check_gradient, settings):
     at = dict(market.truth)
     if "n_segments" in settings:  # at the priors' centre, rounding swamps a finite difference
         own = ("quality", "price", "brand", "initial_owners", "initial_lag")
         at |= {name: at[name][:1] for name in own} | {"segment_share": [1.0]}
-    check_gradient(market.model.replace(**settings), data, at)
+    check_gradient(market.model.replace(**settings), short, at)
 
 
+@pytest.mark.heavy
 def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
     model = market.model.replace(series=["households"])
     data = model.simulate(market.truth, n_units=12, n_periods=60, random_seed=2)
