@@ -12,6 +12,7 @@ from ._compile.graphs import as_data as as_data
 from ._data.mend import Mend as Mend
 from ._data.panel import Panel as Panel
 from ._data.table import Table as Table
+from ._likelihood.market_definition import Outcomes as Outcomes
 from ._likelihood.measurements import Counts as Counts
 from ._likelihood.measurements import Histories as Histories
 from ._likelihood.measurements import Shares as Shares
@@ -36,6 +37,7 @@ from ._solver.matrices import SparseMatrix as SparseMatrix
 from ._statement.continuous import Autoregression as Autoregression
 from ._statement.continuous import Decay as Decay
 from ._statement.counts import log_sum_exp as log_sum_exp
+from ._statement.hook_types import Columns as Columns
 from ._statement.hook_types import Expression as Expression
 from ._statement.hook_types import Params as Params
 from ._statement.hook_types import StateArrays as StateArrays
@@ -45,11 +47,13 @@ from ._statement.laws import Ageing as Ageing
 from ._statement.laws import Chain as Chain
 from ._statement.laws import Increments as Increments
 from ._statement.laws import Law as Law
+from ._statement.laws import Transitions as Transitions
 from ._statement.parameters import Parameter as Parameter
 from ._statement.priors import Prior as Prior
 from ._statement.random_grid import RandomGrid as RandomGrid
 from ._statement.space import Action as Action
 from ._statement.space import Grid as Grid
+from ._statement.space import GridValues as GridValues
 from ._support.errors import BayesDDCError as BayesDDCError
 from ._support.errors import DataError as DataError
 from ._support.errors import EstimationError as EstimationError
