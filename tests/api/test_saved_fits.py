@@ -27,7 +27,12 @@ def opened(name, **options):
         return ddc.load(FOLDER / name, **options)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+def weighed(name):
+    quick = name.startswith(("rust1987", "gordon2009"))  # a panel and a market
+    return pytest.param(name, marks=() if quick else pytest.mark.heavy)
+
+
+@pytest.mark.parametrize("name", [weighed(name) for name in EXPECTED])
 def test_a_format_1_fit_gives_what_it_gave_and_so_does_its_copy_in_format_2(name):
     fit, expected = opened(name), EXPECTED[name]
     assert fit.info["versions"]["pymc"] == expected["pymc"]

@@ -43,6 +43,7 @@ def test_fit_without_data_says_that_it_is_simulated(capsys, tmp_path):
     assert "--overwrite" in err
 
 
+@pytest.mark.heavy
 def test_a_label_that_the_output_cannot_encode_is_escaped(processors, tmp_path, monkeypatch):
     processors.data.replace({"AMD": "Citroën"}).to_csv(tmp_path / "market.csv", index=False)
     pipe = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)

@@ -56,6 +56,7 @@ def test_two_latent_types_are_recovered():
     assert replaced["2.5%"] < replaced["observed"] < replaced["97.5%"]
 
 
+@pytest.mark.heavy
 def test_pooled_groups_each_get_their_own_likelihood(check_gradient):
     model = BusEngine(
         n_states=30, varying=["RC", "p"], pool_by="depot", pool_levels=["a", "b", "c"]

@@ -116,6 +116,7 @@ def test_step_1_undoes_the_endogeneity_of_prices(servers):
     assert error(servers.model.replace(firm_effects=False)) > 3
 
 
+@pytest.mark.heavy
 def test_a_format_without_upgrades_has_no_option_of_them(servers):
     data = servers.data.query("format != 'Unix' or sale == 'new'")
     keen = servers.truth["constant"] + 5 * np.outer([0, 1], np.eye(5)[4])
@@ -177,6 +178,7 @@ def test_the_published_dummies_start_at_step_2(check_gradient):
 
 
 @pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.heavy
 def test_the_slopes_coordinates_leave_its_prior_as_it_is(size):
     slope = Server(sales=["new", "upgrade"][:size]).parameters()["var_slope"]
     model, _ = prior_model({"var_slope": slope})

@@ -52,6 +52,7 @@ def test_the_pointwise_likelihood_is_by_row_in_the_datas_order(bus):
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
 @pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_works_with_no_glue(bus):
     data = bus.data.query("unit < 25 and period >= 100")
     fits = {beta: BusEngine(beta=beta).fit(data, random_seed=1, **QUICK) for beta in (0.9999, 0.0)}

@@ -105,6 +105,7 @@ def test_a_fit_and_its_scenarios_warn_off_the_grid(data):
 
 @pytest.mark.usefixtures("without_nuts")
 @pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore:The effective sample size")
 def test_reweighting_warns_if_it_ends_off_the_grid(data):
     def centred(level):
         return Waiting(priors={"noise": 1.0, "level": ddc.Prior("Normal", mu=level, sigma=0.01)})
