@@ -1,37 +1,25 @@
 """Run bayesddc and its baselines, check that they agree, and print the ratios.
 
-    python benchmarks/run.py [--madison FOLDER] [--only bus scaling large]
+    python benchmarks/run.py [--madison FOLDER] [--release FOLDER] [--keep FOLDER] [--only PART...]
 
 NumPyro and econirl go into a virtual environment of their own, benchmarks/.peers. Linux only.
 """
 
 import argparse
-import json
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
+from example_fits import Fits, first_runs, full_grid, markets, methods
+from running import HERE, line, run
 
 from bayesddc_models import BusEngine
 from bayesddc_models.rust1987 import read_madison
-
-HERE = Path(__file__).parent
-
-
-def run(script: str, *arguments: Any, python: Any = sys.executable, **env: str) -> dict[str, Any]:
-    began = time.perf_counter()
-    command = [python, HERE / script, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **env})
-    if done.returncode:
-        sys.exit(f"{script} failed:\n{done.stderr}")
-    return {"wall": time.perf_counter() - began, **json.loads(done.stdout.splitlines()[-1])}
 
 
 def peers() -> Path:
@@ -55,10 +43,6 @@ def posterior(result: dict[str, Any]) -> xr.Dataset:
 
 def ess(result: dict[str, Any]) -> float:
     return min(float(x.min()) for x in az.ess(posterior(result), method="bulk").values())
-
-
-def line(what: str, ours: float, theirs: float, unit: str = "s") -> None:
-    print(f"{what:<58}{ours:>10.4g}{theirs:>10.4g} {unit:<4}{ours / theirs:>9.4g}", flush=True)
 
 
 def bus(madison: Path | None, folder: Path) -> None:
@@ -145,16 +129,25 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    parts = ["bus", "scaling", "large"]
+    against_release = ["markets", "full-grid", "first-runs"]
+    parts = ["bus", "scaling", "large", "methods", *against_release]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--madison", type=Path, help="Rust's files; without them, simulated data")
+    parser.add_argument("--release", type=Path, help="a checkout of 1d42fa8; by default, from git")
+    parser.add_argument("--keep", type=Path, help="where long fits' results are kept and reused")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     print(f"{'':<58}{'this':>10}{'against':>10}{'ratio':>14}")
-    if "bus" in options.only:
-        with tempfile.TemporaryDirectory() as scratch:
-            bus(options.madison, Path(scratch))
-    if "scaling" in options.only:
-        scaling()
-    if "large" in options.only:
-        large()
+    with tempfile.TemporaryDirectory() as scratch:
+        fits = Fits(options.keep or Path(scratch), options.release or Path(scratch, "release"))
+        each = {
+            "bus": lambda: bus(options.madison, Path(scratch)),
+            "scaling": scaling,
+            "large": large,
+            "methods": lambda: methods(fits),
+            "markets": lambda: markets(fits),
+            "full-grid": lambda: full_grid(fits),
+            "first-runs": lambda: first_runs(fits),
+        }
+        for part in options.only:
+            each[part]()
