@@ -32,6 +32,7 @@ from bayesddc._results.workers import Workers
 from bayesddc._statement.hook_types import Values
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError
+from bayesddc._support.progress import showing_progress, stage
 
 if TYPE_CHECKING:
     from bayesddc._api.model import Model
@@ -82,8 +83,8 @@ class Fit:
 
     @property
     def info(self) -> dict[str, Any]:
-        """The sampler's settings and seed, the count of failed solves, and package versions."""
-        return copy.deepcopy(self._fitted.info)
+        """The method, its settings and seed, the count of failed solves, and package versions."""
+        return {"method": "nuts", **copy.deepcopy(self._fitted.info)}
 
     @property
     def warnings(self) -> list[str]:
@@ -115,13 +116,17 @@ class Fit:
         """The posterior probability of each unit's being of each latent type."""
         return counterfactuals.type_probabilities(self._fitted, draws)
 
-    def reweight(self, *, draws: int | None = None, **settings: object) -> Self:
+    def reweight(
+        self, *, draws: int | None = None, progressbar: bool = True, **settings: object
+    ) -> Self:
         """The posterior under a better solution, such as a finer grid, by importance sampling.
 
         `settings` change the model; without any, a polynomial solution gives way to the exact one.
         `info["reweighting"]` of the result has k-hat. Above 0.7 it comes with a warning.
+        `progressbar=False` leaves out the lines of progress.
         """
-        better = reweight(self._fitted, settings or {"polynomial_degree": None}, draws)
+        with showing_progress(progressbar), stage("Reweighting"):
+            better = reweight(self._fitted, settings or {"polynomial_degree": None}, draws)
         model = cast("Model", better.spec.model)
         return type(self)(model, better.data, better.groups, better.info, better.observations)
 
@@ -206,14 +211,16 @@ class Fit:
         scenarios: Scenarios | None = None,
         tables: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
+        progressbar: bool = True,
     ) -> Path:
         """Write one self-contained HTML page, with a comparison of `scenarios` if any are given.
 
         `tables` names a folder for each of the page's tables, as CSV and as LaTeX.
+        `progressbar=False` leaves out the line of progress.
         """
-        return write_report(
-            self, self._fitted, scenarios, Destination(Path(path), tables, overwrite)
-        )
+        destination = Destination(Path(path), tables, overwrite)
+        with showing_progress(progressbar), stage("Writing the report"):
+            return write_report(self, self._fitted, scenarios, destination)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the draws, the data and the model's settings to one netCDF file."""

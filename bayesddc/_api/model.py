@@ -24,6 +24,7 @@ from bayesddc._statement.hook_types import Values
 from bayesddc._statement.prior_model import central_values
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError, require_count, unknown
+from bayesddc._support.progress import showing_progress
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -123,6 +124,7 @@ class Model(Configured):
         self,
         data: pd.DataFrame,
         *,
+        method: str = "nuts",
         draws: int | None = None,
         tune: int | None = None,
         chains: int = 4,
@@ -132,13 +134,18 @@ class Model(Configured):
         random_seed: int | None = None,
         progressbar: bool = True,
     ) -> Fit:
-        """Sample the posterior with NUTS, and warn if the draws cannot be trusted.
+        """Sample the posterior, and warn if the draws cannot be trusted.
 
         Parameters
         ----------
+        method
+            "nuts" runs NUTS on the exact solver. "fast" takes the cheapest route to 1,000
+            effective draws that is still checked against that solver, and goes on with "nuts" if
+            the check fails. `info["method"]` says which made the draws.
         draws, tune, chains
             The draws kept from each chain, those spent on tuning it, and the number of chains.
-            The defaults are 1,000 and 400, unless the model card gives others.
+            The defaults are 1,000 and 400, unless the model card gives others. "fast" chooses
+            those that are not given.
         cores
             How many chains run at once. It does not change the draws.
         target_accept
@@ -147,18 +154,25 @@ class Model(Configured):
             "joint" estimates everything together. "two-step" fixes the transition parameters at
             their own maximum likelihood estimates, so the intervals leave out their uncertainty.
             The default is "joint", unless the model card says otherwise.
+        progressbar
+            Whether to print a line for each stage, and to show the chains' progress.
         """
         from bayesddc._api.market_fit import as_fit
         from bayesddc._estimation.posterior import fit
-        from bayesddc._estimation.sampling import Sampler
+        from bayesddc._estimation.request import Request
+        from bayesddc._estimation.sampling import Running, Sampler
 
         given = {"draws": draws, "tune": tune, "target_accept": target_accept}
         for name in self.sampler_defaults().keys() - given.keys():
             raise ModelError(f"In sampler_defaults(): {unknown('setting', name, given)}")
-        settings = {**self.sampler_defaults(), **{k: v for k, v in given.items() if v is not None}}
+        stated = {name: value for name, value in given.items() if value is not None}
+        settings = {**self.sampler_defaults(), **stated}
         sampler = Sampler(**settings, chains=chains, random_seed=random_seed)
+        request = Request(method, sampler, tuple(stated))
         transitions = transitions or self.default_transitions()
-        return as_fit(fit(spec_of(self), data, transitions, sampler, cores, progressbar))
+        running = Running(cores, progressbar)
+        with showing_progress(progressbar):
+            return as_fit(fit(spec_of(self), data, transitions, request, running))
 
     def mle(
         self, data: pd.DataFrame, *, transitions: str | None = None, errors: str | None = None

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from bayesddc._api import registry
 from bayesddc._support.errors import DataError, ModelError
 from bayesddc._support.files import require_free
+from bayesddc._support.progress import showing_progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,12 +63,12 @@ def fit(options: Namespace) -> None:
         observe(settled.replace(**{k: v for k, v in config.reweight.items() if k != "draws"}), data)
         require_free(sampled, options.overwrite)
     options.out.mkdir(parents=True, exist_ok=True)
-    print("Compiling, which can take minutes the first time, and sampling.", file=sys.stderr)
-    seed = config.sampler.pop("seed", None)
-    result = model.fit(data, random_seed=seed, progressbar=sys.stderr.isatty(), **config.sampler)
+    seed, bar = config.sampler.pop("seed", None), sys.stderr.isatty()
+    with showing_progress():
+        result = model.fit(data, random_seed=seed, progressbar=bar, **config.sampler)
     if config.reweight and not result.info["interrupted"]:
         result.save(sampled, overwrite=options.overwrite)
-        print(f"Wrote {sampled}. Reweighting.", file=sys.stderr)
+        print(f"Wrote {sampled}", file=sys.stderr)
         result = result.reweight(**config.reweight)
         print(f"k-hat is {result.info['reweighting']['k_hat']:.2f}; below 0.7 is reliable.")
     result.save(saved, overwrite=options.overwrite)

@@ -15,9 +15,11 @@ from bayesddc._support.errors import DataError, ModelError, unknown
 
 _KEYS = {
     "data": ("columns", "mend", "encoding", "decimal", "sheet", "date_format"),
-    "sampler": ("draws", "tune", "chains", "cores", "target_accept", "transitions", "seed"),
+    "sampler": (
+        "method", "draws", "tune", "chains", "cores", "target_accept", "transitions", "seed",
+    ),
     "mle": ("errors",),
-}
+}  # fmt: skip
 
 
 def parse_value(text: str) -> object:

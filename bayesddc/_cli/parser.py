@@ -102,6 +102,11 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path("bayesddc-fit"), metavar="DIR",
         help="the folder to write to (default: bayesddc-fit)",
     )  # fmt: skip
+    fit.add_argument(
+        "--method", choices=["nuts", "fast"],
+        help="nuts (the default), or fast: the cheapest route to 1,000 effective draws that is "
+        "still checked against the exact solver",
+    )  # fmt: skip
     fit.add_argument("--draws", type=int, metavar="N", help="draws kept from each chain")
     fit.add_argument("--tune", type=int, metavar="N", help="tuning draws of each chain")
     fit.add_argument("--chains", type=int, metavar="N", help="the number of chains")

@@ -69,9 +69,12 @@ class Density:
     """`function(x, *data)` gives the log density, its gradient and the solves' status.
 
     Other data of the same model reuses the compiled function, from memory or from PyTensor's cache.
+    `logp`, an expression in the model's value variables, takes the place of the model's own.
     """
 
-    def __init__(self, model: pm.Model, compiled: bool = True) -> None:
+    def __init__(
+        self, model: pm.Model, compiled: bool = True, logp: TensorVariable | None = None
+    ) -> None:
         self.model, self.raised, self._is_compiled = model, Raised(), compiled
         shapes = [value.type.shape for value in model.value_vars]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
@@ -90,17 +93,18 @@ class Density:
                 model.value_vars, shapes, ends, ends[1:], strict=False
             )
         }
-        self._logp = merged(model.logp())  # PyMC copies the solve for each observed variable
+        # PyMC copies the solve for each observed variable.
+        self.logp = merged(model.logp() if logp is None else logp)
         # Each solve's first guess is linear in x. It is empty until `warm_start` is called.
         self._slopes = {
             node: held(np.zeros((0, 0)), "slopes")
-            for node in iterative_nodes([self._logp])
+            for node in iterative_nodes([self.logp])
             if isinstance(node.inputs[-1], SharedVariable)
         }
-        key, self._held = structure(model.value_vars, [self._logp])
+        key, self._held = structure(model.value_vars, [self.logp])
         self._held += self._slopes.values()
         self.function = self._compile(key) if compiled else interpret(*self._graph())
-        self._bind()
+        self.bind()
 
     def _compile(self, key: Hashable) -> Function:
         remembered = None if public_only() else _compiled.pop(key, None)
@@ -118,14 +122,15 @@ class Density:
         }
 
     def _graph(self) -> tuple[list[TensorVariable], list[TensorVariable]]:
-        logp = self._logp
+        logp = self.logp
         gradient = _gradient(logp, self.model)
         status = pt.add(np.int64(0), *(node.outputs[-1] for node in iterative_nodes([logp])))
         outputs = graph_replace([logp, gradient, status], {**self._parts, **self._starts()})
         data = {variable: variable.type() for variable in self._held}
         return [self._x, *data.values()], graph_replace(outputs, data, strict=False)
 
-    def _bind(self) -> None:
+    def bind(self) -> None:
+        """Read the held arrays again, after one has been given a new value."""
         self.data = [np.array(variable.get_value(), order="C") for variable in self._held]
 
     def _guarded(self, function: Function, x: Floats, *data: Floats | Ints) -> tuple[float, Floats]:
@@ -156,9 +161,13 @@ class Density:
     def _evaluator(self, outputs: list[TensorVariable]) -> Callable[..., list[Floats]]:
         return interpret([self._x], graph_replace(outputs, self._parts, strict=False))
 
+    def evaluator(self, outputs: list[TensorVariable]) -> Callable[[Floats], list[Floats]]:
+        """From x to parts of `logp`, or other expressions in the value variables, interpreted."""
+        return self._evaluator(graph_replace(outputs, self._starts(), strict=False))
+
     def without_gradient(self) -> Callable[[Floats], float]:
         """The log density alone, interpreted. It suits a model whose solve outweighs all else."""
-        function = self._evaluator([*graph_replace([self._logp], self._starts()), self._x + 0])
+        function = self._evaluator([*graph_replace([self.logp], self._starts()), self._x + 0])
         return lambda x: self._guarded(function, x)[0]
 
     def centre(self) -> Floats:
@@ -183,7 +192,7 @@ class Density:
         """Start every later solve from the solution at x."""
         for node, value in zip(self._slopes, self._solutions(x), strict=True):
             node.inputs[-1].set_value(value)
-        self._bind()
+        self.bind()
 
     def _solutions_near(self, x: Floats, step: Floats) -> list[Floats]:
         return self._solutions(x + step if np.isfinite(self(x + step)[0]) else x)
@@ -206,7 +215,7 @@ class Density:
             if isinstance(node.op, Solve):
                 plan = node.inputs[0]
                 plan.set_value(at.with_digits(plan.get_value(), *SAMPLING_DIGITS))
-        self._bind()
+        self.bind()
 
     @property
     def iterates(self) -> bool:

@@ -14,10 +14,12 @@ from bayesddc._estimation.bounds import piles
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.diagnostics import keeping_warnings, problems
 from bayesddc._estimation.draws import Draws
+from bayesddc._estimation.fast import sample_fast
 from bayesddc._estimation.fitted import Fitted
 from bayesddc._estimation.mle import IMPOSSIBLE, check_transitions, first_step
 from bayesddc._estimation.optimise import Check
-from bayesddc._estimation.sampling import Sampler, sample
+from bayesddc._estimation.request import Job, Request
+from bayesddc._estimation.sampling import Running, locate, sample
 from bayesddc._estimation.start import possible_point
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observe import observe
@@ -27,6 +29,7 @@ from bayesddc._statement.prior_model import add_priors, central_values, check_do
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import EstimationError, FitWarning, ModelError, require_count
 from bayesddc._support.limits import require_draw_room
+from bayesddc._support.progress import stage
 
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
 
@@ -70,13 +73,9 @@ def _start(spec: Spec, density: Density) -> Floats:
 
 
 def fit(
-    spec: Spec,
-    data: pd.DataFrame,
-    transitions: str,
-    sampler: Sampler,
-    cores: int | None,
-    progressbar: bool,
+    spec: Spec, data: pd.DataFrame, transitions: str, request: Request, running: Running
 ) -> Fitted:
+    sampler = request.exact
     found: list[str] = []
     with keeping_warnings(found):
         spec, observations = prepared(spec, data, transitions)
@@ -85,21 +84,28 @@ def fit(
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
         size = sum(int(np.prod(value.type.shape)) for value in built.value_vars)
         require_draw_room(sampler.chains, sampler.draws, sampler.tune, size)
-        density = Density(built)
+        with stage("Compiling"):
+            density = Density(built)
         start, check = _start(spec, density), _check(spec, density)
     types = spec.classes.dim if spec.classes.latent else None
-    groups, failures, concerns = sample(density, start, sampler, cores, progressbar, check, types)
+    if request.method == "fast":
+        peak = locate(density, start, check, types)
+        sampled = sample_fast(Job(observations, density, peak, request, running))
+    else:
+        sampled = sample(density, start, sampler, *running, check, types)
+    groups, failures, concerns, changed = sampled
+    settings = {**dataclasses.asdict(sampler), "method": "nuts", **changed}
     with keeping_warnings(found):
         found += concerns + [str(pile) for pile in piles(spec.parameters, groups["posterior"])]
         found += problems(groups, failures) + observations.concerns()
         found += Draws(spec, groups["posterior"]).concerns()
     found = list(dict.fromkeys(found))
     chains, draws = groups["sample_stats"]["diverging"].shape
-    interrupted = (chains, draws) != (sampler.chains, sampler.draws)
+    interrupted = (chains, draws) != (settings["chains"], settings["draws"])
     if interrupted:
         found.insert(0, f"Sampling was interrupted. This fit has {chains} chains of {draws} draws.")
     info = {
-        **dataclasses.asdict(sampler),
+        **settings,
         "transitions": transitions,
         "simulated": bool(data.attrs.get("simulated")),
         "interrupted": interrupted,

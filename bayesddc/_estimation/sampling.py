@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from bayesddc._compile.chains import Rejections, Target
@@ -21,6 +24,7 @@ from bayesddc._estimation.start import starting_point
 from bayesddc._estimation.whitening import Whitening
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import EstimationError, ModelError, require_count
+from bayesddc._support.progress import stage
 
 START_SPREAD = 2.0  # chains start this many approximate posterior sds apart, so R-hat can tell
 # With few parameters, the draws' variances give the best mass matrix. With more, their early
@@ -57,12 +61,47 @@ class Sampler:
             raise ModelError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
 
 
+class Running(NamedTuple):
+    """The settings that do not decide the draws."""
+
+    cores: int | None
+    progressbar: bool
+
+    @property
+    def n_cores(self) -> int:
+        if self.cores is not None:
+            return require_count("cores", self.cores or 1)
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+
+
+class Peak(NamedTuple):
+    """The heaviest mode, a root of the covariance there, and all the modes that were found."""
+
+    mode: Floats
+    root: Floats
+    modes: Modes
+
+
+class Run(NamedTuple):
+    """Points x and their statistics, by chain and draw, and failed solves by status."""
+
+    x: Floats
+    stats: dict[str, NDArray[np.generic]]
+    failures: dict[int, int]
+
+
 class Sampled(NamedTuple):
-    """The groups "posterior" and "sample_stats", failed solves by status, and warnings."""
+    """The groups "posterior" and "sample_stats", failed solves by status, and warnings.
+
+    `info` is what the method adds to `Fit.info`, or changes there.
+    """
 
     groups: dict[str, xr.Dataset]
     failures: dict[int, int]
     concerns: list[str]
+    info: Mapping[str, object] = MappingProxyType({})
 
 
 def _count_raised(density: Density, rejections: Rejections) -> None:
@@ -82,6 +121,76 @@ def _initial_point(density: Density, whitening: Whitening, seed: int) -> Floats:
     return u
 
 
+def locate(
+    density: Density, start: Floats, check: Check | None = None, types: str | None = None
+) -> Peak:
+    """The heaviest mode that is found. `types` is the axis of latent types.
+
+    From here on the density's solves are those for sampling: see `Density.speed_up`.
+    """
+    with stage("Finding the mode"), threadpool_limits(1):
+        mode, root = density.laplace(starting_point(density, start, check, types), check)
+        modes = Modes(density, mode, types, check)
+        if modes.found and modes.found[0].x is not mode:
+            mode, root = density.laplace(modes.found[0].x, check)
+        density.speed_up(mode, root)
+    return Peak(mode, root, modes)
+
+
+def coordinates(density: Density, peak: Peak) -> Whitening:
+    with threadpool_limits(1):
+        return Whitening.linear(peak.mode, peak.root).bent(density)
+
+
+def run_nuts(density: Density, whitening: Whitening, sampler: Sampler, running: Running) -> Run:
+    """Chains on any density. After an interrupt they are fewer or shorter than was asked."""
+    start_at = partial(_initial_point, density, whitening)
+    target = Target(density.function, density.data, whitening, start_at)
+    options = {
+        "draws": sampler.draws,
+        "tune": sampler.tune,
+        "chains": sampler.chains,
+        "cores": min(running.n_cores, sampler.chains),
+        "seed": int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
+        "target_accept": sampler.target_accept,
+        "progress_bar": running.progressbar,
+        **(adaptation_from_draws() if density.size <= FEW else {}),
+    }
+    try:
+        with threadpool_limits(1):
+            z, found, rejections = run_chains(target, list(_STATS), options)
+    except RuntimeError as error:
+        raise EstimationError(f"The sampler stopped: {error}") from error
+    if not z.size:  # interrupted while tuning
+        raise KeyboardInterrupt
+    _count_raised(density, rejections)
+    stats = {new: found[old] for old, new in _STATS.items()}
+    return Run(whitening.to_x(z), stats, rejections.failed_solves)
+
+
+def collect(density: Density, peak: Peak, run: Run) -> Sampled:
+    """A run as the model's variables, with what is wrong with it."""
+    posterior = density.constrained(run.x)
+    stats = xr.Dataset(
+        {name: (("chain", "draw"), values) for name, values in run.stats.items()},
+        {dim: posterior[dim] for dim in ("chain", "draw")},
+    )
+    concerns = peak.modes.concerns(run.x.reshape(-1, density.size))
+    if density.raised.count:
+        concerns.append(
+            f"The model raised an exception at {density.raised.count} points, the search for the "
+            f"mode and tuning included ({density.raised.cause}). Those parameter values were "
+            "rejected, so the posterior leaves them out. Use priors that keep away from them."
+        )
+    return Sampled({"posterior": posterior, "sample_stats": stats}, run.failures, concerns)
+
+
+def sample_around(density: Density, peak: Peak, sampler: Sampler, running: Running) -> Sampled:
+    with stage("Sampling"):
+        run = run_nuts(density, coordinates(density, peak), sampler, running)
+    return collect(density, peak, run)
+
+
 def sample(
     density: Density,
     start: Floats,
@@ -91,47 +200,6 @@ def sample(
     check: Check | None = None,
     types: str | None = None,
 ) -> Sampled:
-    """Draws around the heaviest mode that is found. `types` is the axis of latent types."""
-    if cores is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with threadpool_limits(1):
-        mode, root = density.laplace(starting_point(density, start, check, types), check)
-        modes = Modes(density, mode, types, check)
-        if modes.found and modes.found[0].x is not mode:
-            mode, root = density.laplace(modes.found[0].x, check)
-        density.speed_up(mode, root)
-        whitening = Whitening.linear(mode, root).bent(density)
-        start_at = partial(_initial_point, density, whitening)
-        target = Target(density.function, density.data, whitening, start_at)
-        options = {
-            "draws": sampler.draws,
-            "tune": sampler.tune,
-            "chains": sampler.chains,
-            "cores": min(require_count("cores", cores or 1), sampler.chains),
-            "seed": int(np.random.SeedSequence(sampler.random_seed).generate_state(1)[0]),
-            "target_accept": sampler.target_accept,
-            "progress_bar": progressbar,
-            **(adaptation_from_draws() if mode.size <= FEW else {}),
-        }
-        try:
-            z, found, rejections = run_chains(target, list(_STATS), options)
-        except RuntimeError as error:
-            raise EstimationError(f"The sampler stopped: {error}") from error
-    if not z.size:  # interrupted while tuning
-        raise KeyboardInterrupt
-    x = whitening.to_x(z)
-    posterior = density.constrained(x)
-    stats = xr.Dataset(
-        {new: (("chain", "draw"), found[old]) for old, new in _STATS.items()},
-        {dim: posterior[dim] for dim in ("chain", "draw")},
-    )
-    _count_raised(density, rejections)
-    concerns = modes.concerns(x.reshape(-1, density.size))
-    if density.raised.count:
-        concerns.append(
-            f"The model raised an exception at {density.raised.count} points, the search for the "
-            f"mode and tuning included ({density.raised.cause}). Those parameter values were "
-            "rejected, so the posterior leaves them out. Use priors that keep away from them."
-        )
-    groups = {"posterior": posterior, "sample_stats": stats}
-    return Sampled(groups, rejections.failed_solves, concerns)
+    """Draws around the heaviest mode that is found."""
+    peak = locate(density, start, check, types)
+    return sample_around(density, peak, sampler, Running(cores, progressbar))
