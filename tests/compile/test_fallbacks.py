@@ -67,6 +67,7 @@ def test_every_assumption_holds_for_the_installed_libraries():
     assert all(shortcut.is_open() for shortcut in SHORTCUTS)
 
 
+@pytest.mark.heavy
 def test_the_public_routes_give_the_same_posterior(bus, bus_fit, monkeypatch):
     monkeypatch.setenv(SWITCH, "1")
     for shortcut in SHORTCUTS:
@@ -171,6 +172,7 @@ def test_a_prior_that_cannot_be_settled_names_the_version(monkeypatch):
         pymc_model.settle(model, x, (), pm.distributions.transforms.log)
 
 
+@pytest.mark.heavy
 def test_the_package_imports_without_the_private_names():
     script = """
 import numba.core.caching as a, nutpie.compile_pymc as b, xarray.backends as c

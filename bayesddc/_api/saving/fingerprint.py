@@ -196,15 +196,13 @@ def _add_outcomes(expressions: _Expressions, outcomes: Mapping[str, object]) -> 
 
 
 def _likelihood(spec: Spec, points: Sequence[Point], data: pd.DataFrame) -> Parts:
-    observations, population = observe(spec, data), spec.population
+    observations = observe(spec, data)
+    spec, population = observations.spec, observations.spec.population
     expressions, parts = _Expressions(spec), {}
     first = _log_likelihood(observations.add_first_step, population)
     expressions.add("the likelihood of the transitions or likelihood()", first, _of_total)
     if isinstance(observations, MarketObservations):
-        with pm.Model(model=None):
-            # `outcomes` is in the variables of the settled spec, which may not be this one.
-            outcomes = observations._outcomes(population)  # noqa: SLF001
-            measured = _add_outcomes(expressions, outcomes)
+        measured = _add_outcomes(expressions, observations.outcomes)
         parts["which outcomes are measured"] = [measured]
     else:
         choices = _log_likelihood(observations.add_choices, population)
