@@ -133,7 +133,8 @@ def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
     assert all(name in page for name in ("&lt;script&gt;", "=1+1", "50%_a"))
     table = pd.read_csv(tmp_path / "tables" / "policy-comparison.csv")
     assert table["scenario"].unique().tolist() == ["<script>", "'=1+1", "50%_a"]
-    expected = fit.compare_policies({"a": {"RC": lambda rc: rc / 2}}).summary()
+    halved = {"a": {"RC": lambda rc: rc / 2}}
+    expected = fit.compare_policies(halved, draws=40).summary()  # as many as a short report takes
     assert table["difference"][:7].tolist() == pytest.approx(expected["difference"].tolist())
     latex = (tmp_path / "tables" / "policy-comparison.tex").read_text("utf-8")
     assert all(name in latex for name in (r"\textless{}script\textgreater{}", r"50\%\_a"))
