@@ -217,6 +217,20 @@ class Density:
                 plan.set_value(at.with_digits(plan.get_value(), *SAMPLING_DIGITS))
         self.bind()
 
+    @contextlib.contextmanager
+    def values_only(self) -> Iterator[None]:
+        """Within, values are those for sampling but gradients are rough, which is quicker."""
+        plans = [node.inputs[0] for node in self._slopes if isinstance(node.op, Solve)]
+        kept = self.data
+        self.data = [
+            at.with_digits(array, SAMPLING_DIGITS[0], 1) if variable in plans else array
+            for variable, array in zip(self._held, kept, strict=True)
+        ]
+        try:
+            yield
+        finally:
+            self.data = kept
+
     @property
     def iterates(self) -> bool:
         """Whether a solve can take long at absurd values."""

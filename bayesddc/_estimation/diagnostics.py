@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -19,6 +20,7 @@ from bayesddc._support.errors import FitWarning
 from bayesddc._support.intervals import interval_labels
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
+_MEASURES = ("ess_bulk", "ess_tail", "r_hat")
 
 _CAUSES = {
     at.BAD_PAYOFF: "a payoff was NaN or infinite",
@@ -76,17 +78,32 @@ def summary(posterior: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), lower: ends[0], upper: ends[1]},
         array.indexes["parameter"],
     )
-    varies = np.ptp(draws, axis=0) > 0
+    table[["mcse_mean", *_MEASURES]] = _measured(array, ["mcse_mean", *_MEASURES])
+    return table
+
+
+def convergence(posterior: xr.Dataset) -> pd.DataFrame:
+    """The columns ess_bulk, ess_tail and r_hat of `summary`."""
+    return _measured(by_element(posterior), _MEASURES)
+
+
+def _measured(array: xr.DataArray, columns: Sequence[str]) -> pd.DataFrame:
+    """NaN for a constant, and where the draws or the chains are too few."""
+    measures = {
+        "mcse_mean": partial(az.mcse, method="mean"),
+        "ess_bulk": partial(az.ess, method="bulk"),
+        "ess_tail": partial(az.ess, method="tail", prob=0.05),
+        "r_hat": az.rhat,
+    }
+    table = pd.DataFrame(np.nan, array.indexes["parameter"], list(columns))
+    varies = np.ptp(array.to_numpy(), axis=(0, 1)) > 0
     data = array.isel(parameter=varies).to_dataset(name="x")
-    table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
     if varies.any() and array.sizes["draw"] >= 4:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)
-            table.loc[varies, "mcse_mean"] = az.mcse(data, method="mean")["x"].to_numpy()
-            table.loc[varies, "ess_bulk"] = az.ess(data, method="bulk")["x"].to_numpy()
-            table.loc[varies, "ess_tail"] = az.ess(data, method="tail", prob=0.05)["x"].to_numpy()
-            if array.sizes["chain"] > 1:
-                table.loc[varies, "r_hat"] = az.rhat(data)["x"].to_numpy()
+            for name in columns:
+                if name != "r_hat" or array.sizes["chain"] > 1:
+                    table.loc[varies, name] = measures[name](data)["x"].to_numpy()
     return table
 
 
@@ -96,7 +113,7 @@ def _worst(values: pd.Series, form: str) -> str:
 
 
 def problems(groups: Mapping[str, xr.Dataset], failures: Mapping[int, int]) -> list[str]:
-    table, stats = summary(groups["posterior"]), groups["sample_stats"]
+    table, stats = convergence(groups["posterior"]), groups["sample_stats"]
     found = []
     if diverging := int(stats["diverging"].sum()):
         found.append(

@@ -12,8 +12,9 @@ import pandas as pd
 from bayesddc._data.table import Table
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.fitted import Fitted
+from bayesddc._estimation.importance import MAX_K_HAT
 from bayesddc._estimation.posterior import build
-from bayesddc._estimation.transport import MAX_K_HAT, Source, thinned
+from bayesddc._estimation.transport import Source, thinned
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import (
     FitWarning,

@@ -16,11 +16,11 @@ import xarray as xr
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
-from bayesddc._compile import compat
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.diagnostics import problems
 from bayesddc._estimation.draws import Draws
 from bayesddc._estimation.fitted import Fitted
+from bayesddc._estimation.importance import MAX_K_HAT, Weights
 from bayesddc._estimation.optimise import climb, curvature, inverse_root
 from bayesddc._estimation.posterior import build
 from bayesddc._estimation.whitening import Whitening
@@ -28,8 +28,6 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observe import observe
 from bayesddc._statement.priors import to_json
 from bayesddc._support.errors import EstimationError, FitWarning, ModelError, require_count
-
-MAX_K_HAT = 0.7
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,8 @@ class Source:
             self.mode, self.root = density.laplace(x.mean(0))
             density.speed_up(self.mode, self.root)
             self.whitening = Whitening.linear(self.mode, self.root).bent(density)
-            self.logp = np.array([density(row)[0] for row in x])
+            with density.values_only():
+                self.logp = np.array([density(row)[0] for row in x])
         self.u = self.whitening.to_u(x)
 
     def carry(self, target: Density, gradient_is_cheap: bool = True) -> Carried:
@@ -82,10 +81,7 @@ class Source:
             )
             logs = np.array([logp(row) for row in draws]) - self.logp + volume
         logs = np.where(np.isnan(logs), -np.inf, logs)
-        if np.ptp(logs) < 1e-4:  # no tail to fit
-            return Carried(draws, np.full(logs.size, 1 / logs.size), 0.0, float(logs.mean()))
-        smooth, k_hat = compat.smoothed(np.maximum(logs - logs.max(), -700))
-        return Carried(draws, np.exp(smooth), k_hat, float(logsumexp(logs) - np.log(logs.size)))
+        return Carried(draws, *Weights.smoothed(logs), float(logsumexp(logs) - np.log(logs.size)))
 
 
 def thinned(group: xr.Dataset, n: int | None) -> xr.Dataset:
@@ -112,10 +108,8 @@ def reweight(fit: Fitted, settings: Mapping[str, object], n: int | None) -> Fitt
     target = Density(exact, compiled=False)
     carried = Source(Density(cheap), posterior).carry(target, gradient_is_cheap=False)
 
-    # Systematic resampling keeps the draws in order, so repeats lower the effective sample size.
-    shape, total = stats["diverging"].shape, len(carried.weights)
-    marks = (np.arange(total) + 0.5) / total
-    index = np.searchsorted(carried.weights.cumsum(), marks).clip(max=total - 1).reshape(shape)
+    weights = Weights(carried.weights, carried.k_hat)
+    index = weights.index(stats["diverging"].shape)
     groups = {
         "posterior": target.constrained(carried.draws[index]),
         "sample_stats": stats.copy(data={n: a.to_numpy().ravel()[index] for n, a in stats.items()}),
@@ -131,7 +125,7 @@ def reweight(fit: Fitted, settings: Mapping[str, object], n: int | None) -> Fitt
     before = fit.spec.settings
     details = {
         "k_hat": carried.k_hat,
-        "effective_share": float(1 / (carried.weights**2).sum() / total),
+        "effective_share": weights.effective_share,
         "sampled_with": to_json({name: before[name] for name in settings}),
     }
     for message in found:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,6 +29,28 @@ class Chosen:
     covariates: Floats
 
 
+class Terms(NamedTuple):
+    """The choices in a PyMC model: their log-likelihood, made from tables of log-probabilities.
+
+    Tables are (cells, actions). With `counts` there is one table, and those weigh its entries.
+    """
+
+    tables: list[TensorVariable]
+    log_likelihood: TensorVariable
+    counts: Ints | None
+
+
+def _keep(terms: Terms) -> None:
+    import pymc as pm  # noqa: PLC0415  (checking data does without it)
+
+    pm.modelcontext(None)[NAME].tag.terms = terms
+
+
+def terms_of(variable: TensorVariable) -> Terms:
+    """From a PyMC model's variable `NAME`."""
+    return variable.tag.terms
+
+
 class Counted:
     """A cell is a distinct observed state, and an outcome is a class, a cell and an action."""
 
@@ -50,7 +73,9 @@ class Counted:
 
     def add(self, population: Population) -> None:
         counts = np.bincount(self.outcome, minlength=self.size).reshape(-1, self.n_actions)
-        observe_counts(NAME, pt.concatenate(self._log_probs(population)), counts)
+        table = pt.concatenate(self._log_probs(population))
+        observe_counts(NAME, table, counts)
+        _keep(Terms([table], pt.where(counts > 0, counts * table, 0.0).sum(), counts))
 
     @cached_property
     def _distinct(self) -> tuple[Ints, Ints, Ints]:
@@ -90,12 +115,20 @@ class Mixed(Counted):
 
     def _by_type(self, population: Population) -> tuple[TensorVariable, list[TensorVariable]]:
         """log P(type, history) as (units, types), and each type's log-probabilities of outcomes."""
-        logs = [log_probs.ravel() for log_probs in self._log_probs(population)]
+        return self._joint(population, self._log_probs(population))
+
+    def _joint(
+        self, population: Population, tables: list[TensorVariable]
+    ) -> tuple[TensorVariable, list[TensorVariable]]:
+        logs = [table.ravel() for table in tables]
         totals = pt.stack([self._totals(own, *self._pairs[:3]) for own in logs], axis=1)
         return totals + population.log_shares(held(self.covariates, "covariates")), logs
 
     def add(self, population: Population) -> None:
-        observe_histories(NAME, self.by_unit(population), len(self.covariates))
+        tables = self._log_probs(population)
+        by_unit = log_sum_exp(self._joint(population, tables)[0], 1)
+        observe_histories(NAME, by_unit, len(self.covariates))
+        _keep(Terms(tables, by_unit.sum(), None))
 
     @property
     def column(self) -> Ints:
