@@ -9,11 +9,12 @@ so it changes how fast a sampler moves and not what it samples.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayesddc._estimation.optimise import Objective
-from bayesddc._kernels.jit import Floats
+from bayesddc._kernels.jit import Floats, Ints
 
 MAX_LOOSE, MIN_LOOSE = 18, 3
 TRIALS, POINTS_PER_TERM = 40, 2.5
@@ -32,6 +33,46 @@ class Whitening:
     @classmethod
     def linear(cls, centre: Floats, root: Floats) -> Whitening:
         return cls(centre, root, 0, np.zeros((0, centre.size)))
+
+    @classmethod
+    def of(cls, centre: Floats, root: Floats, quadratics: Floats) -> Whitening:
+        """From a symmetric matrix in the loose coordinates for each of u: (size, loose, loose)."""
+        first, second = np.triu_indices(quadratics.shape[1])
+        bends = quadratics[:, first, second] * np.where(first == second, 1, 2)
+        return cls(centre, root, quadratics.shape[1], np.ascontiguousarray(bends.T))
+
+    @cached_property
+    def _quadratics(self) -> Floats:
+        upper = np.zeros((self.centre.size, self.loose, self.loose))
+        first, second = np.triu_indices(self.loose)
+        upper[:, first, second] = self.bends.T
+        return (upper + upper.transpose(0, 2, 1)) / 2
+
+    @cached_property
+    def _shifted(self) -> tuple[Ints, Floats]:
+        """The coordinates that the shear moves, and their quadratics."""
+        rows = np.flatnonzero(self.bends.any(0))
+        return rows, self._quadratics[rows]
+
+    def pulled_back(self, density: Objective, u: Floats) -> tuple[float, Floats]:
+        """The log density at one point, and its gradient in u."""
+        (rows, quadratics), loose = self._shifted, u[: self.loose]
+        slopes, z = quadratics @ loose, u.copy()
+        z[rows] += slopes @ loose
+        value, on_x = density(self.centre + self.root @ z)
+        gradient = on_x @ self.root
+        gradient[: self.loose] += 2 * gradient[rows] @ slopes
+        return value, gradient
+
+    def moved(self, mean: Floats, lower: Floats) -> Whitening:
+        """The same map from v, where u = mean + lower v and `lower` is lower triangular."""
+        k = self.loose
+        linear = lower + 2 * (self._quadratics @ mean[:k]) @ lower[:k]
+        turned = lower[:k, :k].T @ self._quadratics @ lower[:k, :k]
+        quadratics = np.zeros(turned.shape)
+        quadratics[k:] = np.tensordot(np.linalg.inv(lower[k:, k:]), turned[k:], 1)
+        quadratics[: self._shifted[0].min(initial=len(lower))] = 0  # and not rounding errors
+        return Whitening.of(self.to_x(mean), self.root @ linear, quadratics)
 
     def _products(self, u: Floats) -> Floats:
         first, second = np.triu_indices(self.loose)

@@ -19,6 +19,7 @@ from .._settings import plain
 from . import _columns, _data, _demand, _inclusive, _simulated
 from ._data import Market, Prepared
 from ._settings import Reading, Structure
+from ._soft_clip import SoftClip
 
 SPECIFICATIONS = ("static", "stopping", "full")
 BASE = ("q", "initial_base")  # the parameters of the installed base
@@ -157,7 +158,11 @@ class Server(ddc.MarketModel):
         nesting, constant = prior("Beta", alpha=1.5, beta=1.5), prior("Normal", mu=-4, sigma=5)
         found = {
             "nesting": parameter(
-                nesting if self.has_sales else 1, "unit", sale | each, "1 - sigma"
+                nesting if self.has_sales else 1,
+                "unit",
+                sale | each,
+                "1 - sigma",
+                transform=SoftClip(),
             ),
             "constant": parameter(
                 constant if self.has_sales else 0,
