@@ -51,7 +51,7 @@ class _Weighed(NamedTuple):
     def resampled(self, draws: int) -> Run:
         """Divergences are not resampled, so that none is lost."""
         chains, weighed = self.exact.shape
-        index = self.weights.index((chains, draws))
+        index = self.weights.picks((chains, draws))
         stats = {name: values.ravel()[index] for name, values in self.run.stats.items()}
         stats["lp"] = self.exact.ravel()[index]
         starts = np.arange(draws) * weighed // draws
@@ -120,6 +120,8 @@ class _Attempt:
             raise Unreliable(f"the approximation misses about {unseen:.0%} of the posterior")
 
     def _round(self, draws: int) -> _Weighed:
+        raised = self.odds.density.raised
+        before = raised.count
         with stage("Sampling the approximation"):
             run = self._chains(dataclasses.replace(self.sampler, draws=draws))
             is_free = "target_accept" not in self.job.request.stated
@@ -127,6 +129,8 @@ class _Attempt:
             if may_rise and run.stats["diverging"].any():
                 self.sampler = dataclasses.replace(self.sampler, target_accept=CAREFUL_ACCEPT)
                 run = self._chains(dataclasses.replace(self.sampler, draws=draws))
+        if raised.count > before:
+            raise Unreliable(f"the model raised an exception ({raised.cause})")
         with stage(f"Correcting {draws * self.sampler.chains:,} draws by exact solves"):
             exact = self._exact(run.x)
         if failed := int((~np.isfinite(exact)).sum()):

@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from bayesddc._compile import compat
 from bayesddc._estimation.request import Unreliable
-from bayesddc._estimation.sampling import Run
 from bayesddc._kernels.jit import Floats, Ints
 
 MAX_K_HAT = 0.7
@@ -48,13 +47,8 @@ class Weights(NamedTuple):
         if not self.k_hat < MAX_K_HAT:
             raise Unreliable(f"k-hat is {self.k_hat:.2f}, above {MAX_K_HAT}")
 
-    def index(self, shape: tuple[int, ...]) -> Ints:
+    def picks(self, shape: tuple[int, ...]) -> Ints:
         """Systematic resampling. It keeps the order, so repeats lower the effective sample size."""
         n = int(np.prod(shape))
         found = np.searchsorted(self.values.cumsum(), (np.arange(n) + 0.5) / n)
         return found.clip(max=self.values.size - 1).reshape(shape)
-
-    def resampled(self, run: Run) -> Run:
-        index = self.index(run.x.shape[:2])
-        stats = {name: values.ravel()[index] for name, values in run.stats.items()}
-        return Run(run.x.reshape(-1, run.x.shape[-1])[index], stats, run.failures)

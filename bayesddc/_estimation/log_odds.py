@@ -14,7 +14,6 @@ from pytensor.graph.replace import graph_replace
 
 from bayesddc._compile.graphs import held, joined
 from bayesddc._estimation.density import Density
-from bayesddc._estimation.linearised import STEP
 from bayesddc._estimation.request import Unreliable
 from bayesddc._estimation.sampling import Peak
 from bayesddc._kernels.jit import Floats, Ints
@@ -22,6 +21,7 @@ from bayesddc._likelihood.choices import NAME, terms_of
 from bayesddc._statement.counts import log_sum_exp
 from bayesddc._statement.prior_model import UNSORTED
 
+STEP = 0.05  # of a posterior sd: far above the error of a solve, and far below its curvature
 MAX_CELLS = 250  # of more cells, a weighted sample of about this many stands for all
 MAX_BEND = 6.0  # the most that the quadratic adds to the log density, so the tails stay proper
 BARRED = -1e4  # the log odds of an action that is not available
@@ -51,7 +51,6 @@ class LinearOdds:
     def __init__(self, exact: Density, peak: Peak) -> None:
         model, terms = exact.model, terms_of(exact.model[NAME])
         self._exact, self._peak, self._counts = exact, peak, terms.counts
-        self._n_tables, self._n_actions = len(terms.tables), 0
         natural = joined([model[rv.name.removesuffix(UNSORTED)] for rv in model.free_RVs])
         self._natural = exact.evaluator(model.replace_rvs_by_values([natural + 0]))
         self._table = exact.evaluator(model.replace_rvs_by_values([pt.concatenate(terms.tables)]))
@@ -62,7 +61,7 @@ class LinearOdds:
         odds = own["base"] + (shift @ own["slopes"]).reshape(own["base"].shape, ndim=2)
         table = odds - log_sum_exp(odds, 1)[:, None]
         if terms.counts is None:
-            each = table.reshape((self._n_tables, -1, table.shape[1]))
+            each = table.reshape((len(terms.tables), -1, table.shape[1]))
             lines = {old: old.type.filter_variable(each[k]) for k, old in enumerate(terms.tables)}
             choices = graph_replace(terms.log_likelihood, lines)
         else:

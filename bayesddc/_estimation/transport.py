@@ -8,7 +8,7 @@ and the weights correct only what is left.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,7 @@ from bayesddc._estimation.density import Density
 from bayesddc._estimation.diagnostics import problems
 from bayesddc._estimation.draws import Draws
 from bayesddc._estimation.fitted import Fitted
-from bayesddc._estimation.importance import MAX_K_HAT, Weights
+from bayesddc._estimation.importance import MAX_K_HAT, Weights, at_each
 from bayesddc._estimation.optimise import climb, curvature, inverse_root
 from bayesddc._estimation.posterior import build
 from bayesddc._estimation.whitening import Whitening
@@ -45,14 +45,19 @@ class Source:
 
     def __init__(self, density: Density, posterior: xr.Dataset) -> None:
         x = density.unconstrained(posterior)
+        # Resampled draws repeat, side by side, and each needs solving only once.
+        self._is_new = np.append(True, np.diff(x, axis=0).any(1))
         with threadpool_limits(1):
             density.warm_start(x.mean(0))
             self.mode, self.root = density.laplace(x.mean(0))
             density.speed_up(self.mode, self.root)
             self.whitening = Whitening.linear(self.mode, self.root).bent(density)
             with density.values_only():
-                self.logp = np.array([density(row)[0] for row in x])
+                self.logp = self._at_each(lambda row: density(row)[0], x)
         self.u = self.whitening.to_u(x)
+
+    def _at_each(self, logp: Callable[[Floats], float], x: Floats) -> Floats:
+        return at_each(logp, x[self._is_new])[self._is_new.cumsum() - 1]
 
     def carry(self, target: Density, gradient_is_cheap: bool = True) -> Carried:
         def whitened(z: Floats) -> tuple[float, Floats]:
@@ -79,7 +84,7 @@ class Source:
             volume = (
                 np.linalg.slogdet(whitening.root)[1] - np.linalg.slogdet(self.whitening.root)[1]
             )
-            logs = np.array([logp(row) for row in draws]) - self.logp + volume
+            logs = self._at_each(logp, draws) - self.logp + volume
         logs = np.where(np.isnan(logs), -np.inf, logs)
         return Carried(draws, *Weights.smoothed(logs), float(logsumexp(logs) - np.log(logs.size)))
 
@@ -109,7 +114,7 @@ def reweight(fit: Fitted, settings: Mapping[str, object], n: int | None) -> Fitt
     carried = Source(Density(cheap), posterior).carry(target, gradient_is_cheap=False)
 
     weights = Weights(carried.weights, carried.k_hat)
-    index = weights.index(stats["diverging"].shape)
+    index = weights.picks(stats["diverging"].shape)
     groups = {
         "posterior": target.constrained(carried.draws[index]),
         "sample_stats": stats.copy(data={n: a.to_numpy().ravel()[index] for n, a in stats.items()}),

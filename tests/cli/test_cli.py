@@ -124,7 +124,10 @@ seed = 3
 def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
     (tmp_path / "run.toml").write_text(CONFIG)
     arguments = ["--config", tmp_path / "run.toml", "--out", tmp_path, "--tables", "--draws", 60]
-    assert run(capsys, "fit", "rust1987", *arguments)[0] == 0
+    code, _, lines = run(capsys, "fit", "rust1987", *arguments)
+    assert code == 0
+    for stage in ("Compiling", "Finding the mode", "Sampling", "Writing the report"):
+        assert f"{stage}...\n" in lines
     fit = ddc.load(tmp_path / "fit.nc")
     assert (fit.model.beta, fit.info["draws"], fit.info["random_seed"]) == (0.99, 60, 3)
     assert fit.model.priors["RC"] == ddc.Prior("Normal", mu=10, sigma=5)

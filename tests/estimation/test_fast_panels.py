@@ -89,7 +89,7 @@ def test_a_posterior_far_from_linear_falls_back(data, caplog):
 
 
 def test_resampling_keeps_the_order_and_follows_the_weights():
-    index = Weights(np.array([0.5, 0, 0.25, 0.25]), 0.0).index((2, 4))
+    index = Weights(np.array([0.5, 0, 0.25, 0.25]), 0.0).picks((2, 4))
     assert index.ravel().tolist() == [0, 0, 0, 0, 2, 2, 3, 3]
 
 
@@ -115,6 +115,7 @@ VARIANTS = {
     ),
     "groups": (Machine(pool_by="site", pool_levels=["a", "b"], **CLASSES), GROUPS, {}),
     "unavailable": (Limited(), {}, {"transitions": "two-step"}),
+    "polynomial": (Machine(polynomial_degree=3), {}, {}),
     "beta": (Machine(beta=ddc.Prior("Beta", alpha=40, beta=5)), {"beta": 0.9}, {}),
 }
 
