@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,6 +19,7 @@ from bayesddc._estimation.ridges import fitted_to_bulk
 from bayesddc._estimation.sampling import Run, Sampler
 from bayesddc._estimation.split_hmc import Chain, Stats, tuned_step
 from bayesddc._estimation.whitening import Whitening
+from bayesddc._kernels.jit import Floats
 from bayesddc._support.limits import require_draw_room
 from bayesddc._support.progress import stage
 
@@ -24,6 +27,24 @@ TUNE, ACCEPT = 40, 0.8
 FIRST_ROUND, MOST_DRAWS = 2 * ENOUGH, 16 * ENOUGH  # over all chains
 MIN_ROUND = 100  # for each chain
 MOST_STEPS = 30  # gradients a draw, beyond which NUTS does better
+MOST_DIVERGING = 0.01  # fewer get the warning that they get in NUTS
+
+
+class _Counting:
+    """A density that counts its failed solves by status."""
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+        self.failures: Counter[int] = Counter()
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        density = self._density
+        value, gradient = density(x)
+        if not np.isfinite(value):
+            with contextlib.suppress(Exception):  # the density has counted it as raised
+                if status := int(density.function(np.array(x), *density.data)[2]):
+                    self.failures[status] += 1
+        return value, gradient
 
 
 def _extend(chains: Sequence[Chain], step: float, draws: int) -> None:
@@ -31,8 +52,9 @@ def _extend(chains: Sequence[Chain], step: float, draws: int) -> None:
     while len(chains[-1].draws) < draws:
         for chain in chains:
             chain.draw(step)
-            if chain.stats[-1].diverging:
-                raise Unreliable("a move diverged, even in its finest steps")
+    diverging = np.mean([move.diverging for chain in chains for move in chain.stats])
+    if diverging > MOST_DIVERGING:
+        raise Unreliable(f"{diverging:.0%} of the moves diverged")
 
 
 def _run(chains: Sequence[Chain], whitening: Whitening) -> Run:
@@ -65,7 +87,8 @@ def sample_market(job: Job) -> Drawn:
     density, sampler = job.density, _planned(job)
     with stage("Fitting coordinates"), density.uncounted():
         whitening = fitted_to_bulk(density, job.peak.mode, job.peak.root)
-    whitened = partial(whitening.pulled_back, density)
+    counting = _Counting(density)
+    whitened = partial(whitening.pulled_back, counting)
     seeds = np.random.SeedSequence(sampler.random_seed).spawn(sampler.chains)
     with stage("Sampling"), threadpool_limits(1), np.errstate(all="ignore"):
         chains = [Chain(whitened, density.size, np.random.default_rng(seed)) for seed in seeds]
@@ -87,5 +110,5 @@ def sample_market(job: Job) -> Drawn:
         except KeyboardInterrupt:  # the draws so far are kept, as fewer than were planned
             if not chains[-1].draws:
                 raise
-    run = _run(chains, whitening)
+    run = _run(chains, whitening)._replace(failures=dict(counting.failures))
     return Drawn(run, sampler, {"gradients_per_draw": float(run.stats["n_steps"].mean())})

@@ -19,7 +19,8 @@ from bayesddc._estimation.whitening import Whitening
 from bayesddc._kernels.jit import Floats
 
 MAX_TIGHT, MAX_LOOSE = 8, 44
-TIGHT = 5.0  # the squared even part of the gradient, over the squared move of the parameters
+TIGHT = 0.025  # the parameters' squared move, in their own sds, for a step of one sd
+CURVED = 5.0  # the squared even part of the gradient, over that move
 MIN_PROBES, PROBE_SIZE = 40, 0.3
 STEP = 0.05  # of a posterior sd, for third derivatives
 SWEEPS, TRIALS = 3, 24
@@ -57,8 +58,10 @@ def _tight_first(
     even = _tamed(even - 2 * _gradients(density, plain, 0 * u[:1]), 10) / (2 * PROBE_SIZE**2)
     moves = root / np.linalg.norm(root, axis=1, keepdims=True)
     ratios, axes = scipy.linalg.eigh(even.T @ even / len(u), moves.T @ moves + 1e-8 * np.eye(size))
-    count = min(int((ratios > TIGHT).sum()), MAX_TIGHT, size // 2)
-    return Whitening.linear(plain.centre, root @ np.linalg.qr(axes[:, ::-1])[0]), count
+    axes = np.linalg.qr(axes[:, ::-1])[0]
+    is_tight = (ratios[::-1] > CURVED) & (((moves @ axes) ** 2).sum(0) < TIGHT)
+    count = min(int(is_tight.cumprod().sum()), MAX_TIGHT, size // 2)
+    return Whitening.linear(plain.centre, root @ axes), count
 
 
 def _third_derivatives(density: Objective, plain: Whitening, count: int) -> Floats:

@@ -64,7 +64,7 @@ def _trajectory(density: Objective, start: Point, momentum: Floats, angle: float
         if point.logp == -np.inf:
             return _End(point, p, np.inf)
         p = p + kick * point.force
-    return _End(point, p, (p @ p - momentum @ momentum) / 2 - point.logp + start.logp)
+    return _End(point, p, float(p @ p - momentum @ momentum) / 2 - point.logp + start.logp)
 
 
 class Chain:
@@ -101,7 +101,7 @@ class Chain:
                 self._point, momentum = end.point, end.momentum
         return Stats(
             diverging=not end.error < DIVERGENT,
-            energy=momentum @ momentum / 2 - self._point.logp,
+            energy=float(momentum @ momentum) / 2 - self._point.logp,
             lp=self._point.logp,
             n_steps=n_steps,
             step_size=angle / tried[-1],
