@@ -29,6 +29,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import ModelError
+from bayesddc._support.garbage import seldom_collecting
 
 Operand: TypeAlias = TensorVariable | ArrayLike
 """A PyTensor expression, or plain numbers."""
@@ -60,7 +61,7 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Operand]) -> Callabl
 
     It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS.
     """
-    with without_c():
+    with without_c(), seldom_collecting():
         function = pytensor.function(
             list(inputs),
             [pt.as_tensor(output) for output in outputs],

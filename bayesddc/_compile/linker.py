@@ -28,7 +28,9 @@ from bayesddc._compile.caches import despite_the_cache
 from bayesddc._compile.compat import cacheable
 from bayesddc._compile.graphs import Variables, interpret, is_foreign, without_c
 from bayesddc._compile.kernel_calls import KERNEL_CALLS, call_compiled, machine_code
+from bayesddc._compile.parts import quickly
 from bayesddc._compile.routes import Shortcut, require
+from bayesddc._support.garbage import seldom_collecting
 
 if TYPE_CHECKING:
     from llvmlite import ir
@@ -43,8 +45,8 @@ Function = Callable[..., Sequence[Any]]
 def _self_test() -> None:
     """Two Ops of one class must keep their own machine code, whatever the cache names them."""
     x = pt.vector(dtype="float64")
-    found = _link([x], [x[::-1], x[1:]])(np.arange(3.0))
-    require([part.tolist() for part in found] == [[2, 1, 0], [1, 2]], "a graph is linked wrongly")
+    found = _link([x], [x[::-1], x[1:][None]])(np.arange(3.0))
+    require([v.tolist() for v in found] == [[2, 1, 0], [[1, 2]]], "a graph is linked wrongly")
 
 
 LINKER = Shortcut("compile a model", ("pytensor", "numba"), _self_test)
@@ -57,14 +59,38 @@ with LINKER.importing():
     )
     from pytensor.link.numba.linker import NumbaLinker
 
+    from bayesddc._compile.views import Site, View, as_view
+
 _functions: dict[Hashable, Dispatcher] = {}
 """By what identifies them in PyTensor's cache. This also keeps their machine code alive."""
 
 
 class _Call(NamedTuple):
-    node: Apply
+    """A call to an Op's machine code. It answers to what a `View` does."""
+
     signature: Signature
     address: int
+    n_outputs: int
+
+    @property
+    def types(self) -> Sequence[types.Type]:
+        """An Op with several outputs returns a tuple of them or, as Split may, a list."""
+        returned = self.signature.return_type
+        if self.n_outputs == 1:
+            return [returned]
+        return [returned.dtype] * self.n_outputs if isinstance(returned, types.List) else returned
+
+    def emit(self, site: Site) -> list[ir.Value]:
+        context, builder, own = site.context, site.builder, self.signature
+
+        def callee(prototype: ir.FunctionType) -> ir.Value:
+            return builder.inttoptr(cgutils.intp_t(self.address), prototype.as_pointer())
+
+        given, outer = context.make_tuple(builder, own.args[0], site.values), types.Tuple(own.args)
+        result = call_compiled(
+            context, builder, callee, own, context.make_tuple(builder, outer, [given]), outer
+        )
+        return _unpacked(context, builder, result, own.return_type, self.n_outputs)
 
 
 def _call(node: Apply, arguments: Sequence[types.Type]) -> _Call:
@@ -74,14 +100,14 @@ def _call(node: Apply, arguments: Sequence[types.Type]) -> _Call:
     packed = numba_njit(lambda *values: function(*values)) if key is None else function
     given = (types.StarArgTuple(arguments),)
     packed = _functions.setdefault((key or packed, given), packed)
-    packed.compile(given)
-    return _Call(node, *machine_code(packed, given))
+    with quickly():
+        packed.compile(given)
+    return _Call(*machine_code(packed, given), len(node.outputs))
 
 
 def _unpacked(
     context: BaseContext, builder: ir.IRBuilder, result: ir.Value, returned: types.Type, n: int
 ) -> list[ir.Value]:
-    """An Op with several outputs returns a tuple of them or, as Split does, a list."""
     if n == 1 or not isinstance(returned, types.List):
         return cgutils.unpack_tuple(builder, result) if n > 1 else [result]
     item = context.get_function(operator.getitem, returned.dtype(returned, types.intp))
@@ -101,14 +127,11 @@ class _Program:
         self.types = {v: numba.typeof(value) for v, value in self.constants.items()}
         for v in graph.inputs:
             self.types[v] = types.Array(numba.from_dtype(np.dtype(v.dtype)), v.ndim, "C")
-        self.calls = []
+        self.steps: dict[Apply, View | _Call] = {}
         for node in graph.toposort():
-            self.calls.append(_call(node, [self.types[v] for v in node.inputs]))
-            returned = self.calls[-1].signature.return_type
-            each = returned if len(node.outputs) > 1 else [returned]
-            if isinstance(each, types.List):
-                each = [returned.dtype] * len(node.outputs)
-            self.types.update(zip(node.outputs, each, strict=True))
+            given = [self.types[v] for v in node.inputs]
+            self.steps[node] = step = as_view(node, given) or _call(node, given)
+            self.types.update(zip(node.outputs, step.types, strict=True))
 
     def emit(
         self,
@@ -123,18 +146,10 @@ class _Program:
         values = dict(zip(self.inputs, cgutils.unpack_tuple(builder, arguments[0]), strict=True))
         for v, value in self.constants.items():
             values[v] = context.get_constant_generic(builder, self.types[v], value)
-        last = {v: node for node, *_ in self.calls for v in (*node.inputs, *node.outputs)}
-        for node, own, address in self.calls:
-
-            def callee(prototype: ir.FunctionType, address: int = address) -> ir.Value:
-                return builder.inttoptr(cgutils.intp_t(address), prototype.as_pointer())
-
-            given = context.make_tuple(builder, own.args[0], [values[v] for v in node.inputs])
-            outer = types.Tuple(own.args)
-            result = call_compiled(
-                context, builder, callee, own, context.make_tuple(builder, outer, [given]), outer
-            )
-            each = _unpacked(context, builder, result, own.return_type, len(node.outputs))
+        last = {v: node for node in self.steps for v in (*node.inputs, *node.outputs)}
+        for node, step in self.steps.items():
+            kinds, given = [self.types[v] for v in node.inputs], [values[v] for v in node.inputs]
+            each = step.emit(Site(context, builder, kinds, given))
             values.update(zip(node.outputs, each, strict=True))
             for v in dict.fromkeys([*node.inputs, *node.outputs]):
                 if v.owner and last[v] is node and v not in self.outputs:
@@ -174,7 +189,7 @@ def _link(inputs: Variables, outputs: Variables) -> Dispatcher:
     outputs, mode = cacheable(outputs), Mode(_Linker(), rewrites)
     # With fast math, rounding depends on which parts came from the cache, and so would the draws.
     exact = pytensor.config.change_flags(numba__fastmath=False)
-    with without_c(), exact, warnings.catch_warnings():
+    with without_c(), exact, seldom_collecting(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops for one
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # users cannot act on it
         function = despite_the_cache(

@@ -1,7 +1,8 @@
 """Handing a compiled log density to nutpie as a C function, so that chains run without Python.
 
 nutpie can do this for a PyMC model, but it then optimises the whole graph again in every process.
-Here a small cached callback finds the graph and its data through a table of addresses.
+Here one cached callback serves every model, and finds the graph and its data through a table of
+addresses. Only a small adapter depends on the types of the graph's data.
 """
 
 from __future__ import annotations
@@ -25,11 +26,11 @@ from numpy.typing import NDArray
 from bayesddc._compile.caches import despite_the_cache
 from bayesddc._compile.chains import N_STATUSES, RAISED, Chains, Rejections, Target
 from bayesddc._compile.kernel_calls import machine_code
+from bayesddc._compile.parts import quickly
 from bayesddc._compile.routes import Shortcut, require
 from bayesddc._kernels.jit import SOURCE_HASH
 
 if TYPE_CHECKING:
-    from llvmlite import ir
     from numba.core.base import BaseContext
     from numba.core.ccallback import CFunc
     from numba.core.dispatcher import Dispatcher
@@ -50,67 +51,80 @@ def _self_test() -> None:
 
 NATIVE = Shortcut("run chains without Python", ("nutpie", "pytensor", "numba"), _self_test)
 with NATIVE.importing():
+    from llvmlite import ir
     from numba.core import cgutils
+    from numba.np.numpy_support import as_dtype
     from nutpie.compile_pymc import CompiledPyMCModel
     from pytensor.link.numba.cache import compile_numba_function_src
 
 _callbacks: dict[str, CFunc] = {}
 _HASH = SOURCE_HASH + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 _DOUBLES = types.CPointer(types.float64)
-_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
+_TABLE = types.CPointer(types.int64)
+_LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
+_ADAPTER = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 _EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
 
-# table: the graph, the `Rejections`, the `Whitening`, then each array's address and shape.
-# A positive result tells nutpie to reject the point and carry on.
-_SOURCE = """
+# table: the graph, the `Rejections`, the `Whitening`, the adapter, then each array's address and
+# shape. A positive result tells nutpie to reject the point and carry on.
+_FIRST_ARRAY = 8
+_SOURCE = f"""
 def logp(size, u, gradient, result, table):
     n, loose = np.int64(size), table[6]
-    centre = carray(pointer(table[3]), n, np.float64)
-    columns = carray(pointer(table[4]), (n, n), np.float64)
-    bends = carray(pointer(table[5]), (loose * (loose + 1) // 2, n), np.float64)
+    centre, columns, bends = doubles(table[3]), doubles(table[4]), doubles(table[5])
     z, x = np.empty(n), np.empty(n)
     for i in range(n):
         z[i], x[i] = u[i], centre[i]
-    pair = 0
+    row = 0
     for j in range(loose):
         for k in range(j, loose):
             product = u[j] * u[k]
             for i in range(n):
-                z[i] += product * bends[pair, i]
-            pair += 1
+                z[i] += product * bends[row + i]
+            row += n
     for j in range(n):
         for i in range(n):
-            x[i] += columns[j, i] * z[j]
-    raised, outputs = graph(table[0], {arguments})
-    if raised:
-        if count(table[1] + 8 * {raised}) == 0:
-            first = carray(pointer(table[2]), n, np.float64)
+            x[i] += columns[j * n + i] * z[j]
+    status = adapted(table[7], n, x, gradient, result, table)
+    if status < 0:
+        if count(table[1] + 8 * {RAISED}) == 0:
+            first = doubles(table[2])
             for i in range(n):
                 first[i] = x[i]
         result[0] = -np.inf
         return 4
-    value, on_x, status = outputs
-    if status.item():
-        count(table[1] + 8 * min(status.item(), {last}))
-    result[0] = value.item()
+    if status:
+        count(table[1] + 8 * (status if status < {N_STATUSES} else {N_STATUSES - 1}))
     for j in range(n):
         total = 0.0
         for i in range(n):
-            total += columns[j, i] * on_x[i]
-        z[j] = gradient[j] = total
-    pair = 0
+            total += columns[j * n + i] * gradient[i]
+        z[j] = total
+    for j in range(n):
+        gradient[j] = z[j]
+    row = 0
     for j in range(loose):
         for k in range(j, loose):
             total = 0.0
             for i in range(n):
-                total += bends[pair, i] * z[i]
+                total += bends[row + i] * z[i]
             gradient[j] += total * u[k]
             gradient[k] += total * u[j]
-            pair += 1
+            row += n
     finite = abs(result[0]) < np.inf
     for j in range(n):
         finite &= abs(gradient[j]) < np.inf
     return 0 if finite else 4
+"""
+_ADAPTER_SOURCE = """
+def adapter(n, x, gradient, result, table):
+    raised, (value, on_x, status) = graph(n, x, table)
+    if raised:
+        return -1
+    result[0] = value.item()
+    for i in range(n):
+        gradient[i] = on_x[i]
+    return status.item()
 """
 _EXPAND_SOURCE = """
 def expand(size, n_out, z, out, table):
@@ -121,7 +135,7 @@ def expand(size, n_out, z, out, table):
 
 
 @intrinsic
-def _pointer(
+def _doubles(
     typing_context: Context, address: types.Integer
 ) -> tuple[Signature, Callable[..., ir.Value]]:
     def generate(
@@ -130,9 +144,9 @@ def _pointer(
         signature: Signature,
         values: Sequence[ir.Value],
     ) -> ir.Value:
-        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+        return builder.inttoptr(values[0], context.get_value_type(_DOUBLES))
 
-    return types.voidptr(types.int64), generate
+    return _DOUBLES(types.int64), generate
 
 
 @intrinsic
@@ -153,6 +167,55 @@ def _count(
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def _adapted(
+    typing_context: Context,
+    address: types.Integer,
+    n: types.Integer,
+    x: types.Array,
+    gradient: types.CPointer,
+    result: types.CPointer,
+    table: types.CPointer,
+) -> tuple[Signature, Callable[..., ir.Value]]:
+    """Call the adapter at an address."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        given = [values[1], context.make_array(x)(context, builder, values[2]).data, *values[3:]]
+        prototype = ir.FunctionType(values[0].type, [value.type for value in given])
+        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), given)
+
+    return types.int64(types.int64, types.int64, x, *_ADAPTER.args[2:]), generate
+
+
+def _array_types(signature: Signature) -> Sequence[types.Array]:
+    """Of x and the data. Numba packs the arguments of a function of *args in a tuple."""
+    return signature.args[0] if isinstance(signature.args[0], types.BaseTuple) else signature.args
+
+
+def _array(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: types.Array,
+    data: ir.Value,
+    shape: Sequence[ir.Value],
+) -> ir.Value:
+    """A C-ordered array in memory that someone else owns."""
+    array = context.make_array(kind)(context, builder)
+    strides = [cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(data, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()  # noqa: SLF001  (as in Numba's guide to extending it)
+
+
 def _by_address(signature: Signature) -> Callable[..., object]:
     """A call that gives whether the function raised, and its result if it did not.
 
@@ -163,12 +226,22 @@ def _by_address(signature: Signature) -> Callable[..., object]:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        given = zip(
-            cgutils.unpack_tuple(builder, values[1]), call.args[1], signature.args, strict=True
-        )
-        arguments = [context.cast(builder, value, have, want) for value, have, want in given]
+        n, x, table = values
+
+        def entry(i: int) -> ir.Value:
+            return builder.load(builder.gep(table, [cgutils.intp_t(i)]))
+
+        of_x, *of_data = _array_types(signature)
+        arguments = [_array(context, builder, of_x, builder.ptrtoint(x, n.type), [n])]
+        at = _FIRST_ARRAY
+        for kind in of_data:
+            data, *shape = map(entry, range(at, at + 1 + kind.ndim))
+            arguments.append(_array(context, builder, kind, data, shape))
+            at += 1 + kind.ndim
+        if isinstance(signature.args[0], types.BaseTuple):
+            arguments = [context.make_tuple(builder, signature.args[0], arguments)]
         prototype = context.call_conv.get_function_type(signature.return_type, signature.args)
-        function = builder.inttoptr(values[0], prototype.as_pointer())
+        function = builder.inttoptr(entry(0), prototype.as_pointer())
         status, result = context.call_conv.call_function(
             builder, function, signature.return_type, signature.args, arguments
         )
@@ -181,9 +254,9 @@ def _by_address(signature: Signature) -> Callable[..., object]:
         return context.make_tuple(builder, returned, [status.is_error, result])
 
     def graph(
-        typing_context: Context, address: types.Integer, arguments: types.BaseTuple
+        typing_context: Context, n: types.Integer, x: types.CPointer, table: types.CPointer
     ) -> tuple[Signature, Callable[..., ir.Value]]:
-        return returned(types.int64, arguments), generate
+        return returned(types.int64, _DOUBLES, _TABLE), generate
 
     return intrinsic(graph)
 
@@ -198,7 +271,8 @@ def _callback(
         return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
 
     if key not in _callbacks:
-        _callbacks[key] = despite_the_cache(compiled)
+        with quickly():
+            _callbacks[key] = despite_the_cache(compiled)
     return _callbacks[key]
 
 
@@ -211,21 +285,18 @@ def _model(target: Target) -> tuple[CompiledPyMCModel, Rejections]:
     numbers = (whitening.centre, whitening.root.T, whitening.bends, *target.data)
     held = [rejections.counts, rejections.first_raised]
     held += [np.array(array, order="C") for array in numbers]
-    table = [address, *(array.ctypes.data for array in held[:5]), whitening.loose]
-    views = ""
+    expected = [(as_dtype(kind.dtype), kind.ndim) for kind in _array_types(signature)]
+    given = [(array.dtype, array.ndim) for array in (held[2], *held[5:])]
+    require(given == expected, "the data is not of the graph's types")
+    adapter = _callback(
+        _ADAPTER_SOURCE, "adapter", _ADAPTER, str(signature), graph=_by_address(signature)
+    )
+    table = [address, *(array.ctypes.data for array in held[:5]), whitening.loose, adapter.address]
     for array in held[5:]:
-        shape = "".join(f"table[{len(table) + 1 + axis}], " for axis in range(array.ndim))
-        views += f"carray(pointer(table[{len(table)}]), ({shape}), np.{array.dtype.name}), "
         table += [array.ctypes.data, *array.shape]
-    names = {"carray": numba.carray, "pointer": _pointer, "count": _count}
-    # PyTensor wraps a graph that it can cache in a function of *args, which Numba packs in a tuple.
-    packed = isinstance(signature.args[0], types.BaseTuple)
-    arguments = f"((x, {views}),)" if packed else f"(x, {views})"
-    source = _SOURCE.format(arguments=arguments, last=N_STATUSES - 1, raised=RAISED)
+    names = {"doubles": _doubles, "count": _count, "adapted": _adapted}
     fields = {
-        "compiled_logp_func": _callback(
-            source, "logp", _LOGP, str(signature), graph=_by_address(signature), **names
-        ),
+        "compiled_logp_func": _callback(_SOURCE, "logp", _LOGP, **names),
         "compiled_expand_func": _callback(_EXPAND_SOURCE, "expand", _EXPAND),
         "initial_point_func": target.initial_point,
         "user_data": np.array(table, np.int64),

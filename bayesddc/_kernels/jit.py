@@ -6,9 +6,10 @@ import hashlib
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numba
 import numpy as np
@@ -84,6 +85,9 @@ def borrowed(
 class Kernel:
     """An entry point with one signature, compiled on first use and cached on disk."""
 
+    while_compiling: ClassVar[Callable[[Kernel], AbstractContextManager[object]]] = nullcontext
+    """Entered around the loading or compiling of each kernel."""
+
     def __init__(self, function: Callable[..., object], arguments: tuple[types.Type, ...]) -> None:
         # Numba names cache files after the function and watches only the function's own file.
         function.__qualname__ += f"_{SOURCE_HASH}"
@@ -95,7 +99,7 @@ class Kernel:
     def compiled(self) -> Dispatcher:
         """The kernel as Python calls it."""
         jit = partial(numba.njit, self._arguments, nogil=True, **_OPTIONS)
-        with _COMPILING:
+        with _COMPILING, Kernel.while_compiling(self):
             try:
                 return jit(cache=True)(self._function)
             except RuntimeError:  # Numba has nowhere to cache it. Any other cause will recur.

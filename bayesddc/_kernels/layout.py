@@ -5,12 +5,20 @@ The vector starts with the offsets of its sections, which follow in the order be
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
-from bayesddc._kernels.jit import Ints, borrowed, inlined, inner
+from bayesddc._kernels.jit import INDEX, Ints, inner
+
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 (
     SIZES,  # E, A, X, P
@@ -82,9 +90,36 @@ def tolerance(plan: Ints, which: int) -> float:
     return 0.1**digits if digits else 0.0
 
 
-@inlined
-def section(plan: Ints, name: int) -> Ints:
-    return borrowed(plan)[plan[name] : plan[name + 1]]
+@intrinsic
+def section(
+    typing_context: Context, plan: types.Array, name: types.Integer
+) -> tuple[Signature, Callable[..., ir.Value]] | None:
+    """`borrowed(plan)[plan[name] : plan[name + 1]]`, which Numba is much slower to compile."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        whole, at = context.make_array(plan)(context, builder, values[0]), values[1]
+        start, stop = (
+            builder.zext(builder.load(builder.gep(whole.data, [i])), at.type)
+            for i in (at, builder.add(at, at.type(1)))
+        )
+        view = context.make_array(plan)(context, builder)
+        context.populate_array(
+            view,
+            data=builder.gep(whole.data, [start]),
+            shape=[builder.sub(stop, start)],
+            strides=whole.strides,
+            itemsize=whole.itemsize,
+            meminfo=None,
+        )
+        return view._getvalue()  # noqa: SLF001  (as in Numba's guide to extending it)
+
+    is_plan = plan.copy(readonly=True) == INDEX
+    return (plan(plan, types.intp), generate) if is_plan else None
 
 
 @inner

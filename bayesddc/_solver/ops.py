@@ -22,9 +22,12 @@ from bayesddc._compile import kernel_calls
 from bayesddc._compile.caches import allow_read_only_install
 from bayesddc._compile.compat import PullbackOp
 from bayesddc._compile.graphs import Operand, Variables, interpret
+from bayesddc._compile.helper import with_help
 from bayesddc._kernels import calls
+from bayesddc._kernels.jit import Kernel
 
 allow_read_only_install()
+Kernel.while_compiling = with_help
 
 
 class Solved(NamedTuple):

@@ -243,8 +243,9 @@ class Increments(Law):
             rooms, row = np.unique(room[near], return_inverse=True)
             table = np.zeros((rooms.size, width))
             table[row, (after - before)[near]] = counts[near]
-            rise, tail = np.arange(width), pt.cumsum(p[::-1])[::-1]
-            censored = p * (rise < rooms[:, None]) + tail * (rise == rooms[:, None])
+            beyond = np.arange(width) - rooms[:, None]
+            tail = (as_floats(beyond >= 0) * p).sum(-1, keepdims=True)
+            censored = as_floats(beyond < 0) * p + as_floats(beyond == 0) * tail
             observe_counts(f"{name}_at_top", safe_log(censored), table)
 
 

@@ -149,6 +149,8 @@ class Space:
     def after(self, states: Ints, actions: Ints) -> Ints:
         """Flat post-decision states from flat states, or TERMINAL or UNAVAILABLE."""
         n_rest = self.size // len(self.table)
+        if n_rest == 1:
+            return self.table[states, actions]
         lead, rest = np.divmod(states, n_rest)
         post = self.table[lead, actions]
         return np.where(post < 0, post, post * n_rest + rest)

@@ -123,7 +123,7 @@ def guarded(limit):
 
 def test_a_point_that_raises_is_rejected_and_counted():
     density = Density(guarded(2.5))
-    groups, failures, (message,) = sample(
+    groups, failures, (message,), *_ = sample(
         density, np.array([3.4]), Sampler(random_seed=1), 2, False
     )
     draws, exact = groups["posterior"]["x"].to_numpy(), truncnorm(-1, np.inf, 3, 0.5)

@@ -13,7 +13,16 @@ from pytensor.raise_op import Assert
 from scipy.stats import truncnorm
 
 import bayesddc as ddc
-from bayesddc._compile import kernel_calls, lazy_array, linker, native, nuts, psis, pymc_model
+from bayesddc._compile import (
+    kernel_calls,
+    lazy_array,
+    linker,
+    native,
+    nuts,
+    parts,
+    psis,
+    pymc_model,
+)
 from bayesddc._compile.chains import Target
 from bayesddc._compile.routes import SWITCH, Shortcut
 from bayesddc._estimation.density import Density
@@ -26,6 +35,7 @@ SHORTCUTS = [
     lazy_array.LAZY_ARRAY,
     linker.LINKER,
     native.NATIVE,
+    parts.PARTS,
     psis.PSIS,
     pymc_model.CENTRE,
 ]
@@ -57,7 +67,7 @@ def check_truncated_normal():
         x = pm.Normal("x", 3, 0.5)
         pm.Potential("guard", 1e-9 * Assert("x is too small")(x, x > 2.5))
     sampler = Sampler(chains=2, tune=200, random_seed=1)
-    groups, _, (message,) = sample(Density(model), np.array([3.4]), sampler, 2, False)
+    groups, _, (message,), *_ = sample(Density(model), np.array([3.4]), sampler, 2, False)
     draws, exact = groups["posterior"]["x"].to_numpy(), truncnorm(-1, np.inf, 3, 0.5)
     assert [draws.mean(), draws.std()] == pytest.approx([exact.mean(), exact.std()], abs=0.07)
     assert "AssertionError: x is too small" in message
