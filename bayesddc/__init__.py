@@ -9,7 +9,7 @@ _getattr, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> object:
     if name == "__version__":
-        from importlib.metadata import version
+        from importlib.metadata import version  # noqa: PLC0415  (it is slow to import)
 
         return version("bayesddc")
     return _getattr(name)

@@ -122,6 +122,12 @@ def full_grid(fits: Fits) -> None:
 
 def first_runs(fits: Fits) -> None:
     ours, then = run("first_run.py"), run("first_run.py", **fits.release())
-    print("\nWall time from empty caches, against the release")
-    for what in sorted(ours.keys() - {"wall"}):
-        line(what, ours[what], then[what])
+    print("\nWhole processes, against the release")
+    runs = {
+        "cold": "bayesddc fit rust1987, from empty caches",
+        "new_model": "a new small model after it",
+        "warm": "bayesddc fit rust1987, warm",
+    }
+    for name, what in runs.items():
+        line(f"{what}: wall time", ours[name]["wall"], then[name]["wall"])
+        line(f"{what}: CPU time", ours[name]["cpu"], then[name]["cpu"])

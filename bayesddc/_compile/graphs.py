@@ -35,6 +35,8 @@ Operand: TypeAlias = TensorVariable | ArrayLike
 """A PyTensor expression, or plain numbers."""
 Variables: TypeAlias = Sequence[TensorVariable]
 
+_SIMPLIFYING = ("canonicalize", "useless", "stabilize", "specialize", "ShapeOpt")
+
 
 def without_c() -> AbstractContextManager[None]:
     """While a function is built, keep constant folding and inner graphs from compiling C."""
@@ -56,16 +58,20 @@ def plain_mode() -> Mode:
     return mode.excluding("cxx_only").register((in2out(_in_pairs), 49))
 
 
-def interpret(inputs: Sequence[Variable], outputs: Sequence[Operand]) -> Callable[..., list[Any]]:
+def interpret(
+    inputs: Sequence[Variable], outputs: Sequence[Operand], simplify: bool = True
+) -> Callable[..., list[Any]]:
     """A function that runs each Op through NumPy.
 
-    It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS.
+    It is ready at once and needs no C compiler, which beats Numba for anything short of NUTS. For
+    a few calls, to `simplify` the graph takes longer than they do.
     """
+    mode = plain_mode() if simplify else plain_mode().excluding(*_SIMPLIFYING)
     with without_c(), seldom_collecting():
         function = pytensor.function(
             list(inputs),
             [pt.as_tensor(output) for output in outputs],
-            mode=plain_mode(),
+            mode=mode,
             on_unused_input="ignore",
         )
 
@@ -114,7 +120,7 @@ def constant_value(variable: TensorVariable) -> Any:
     if isinstance(variable, Constant):
         return variable.data
     if all(node.owner or isinstance(node, Constant) for node in ancestors([variable])):
-        return interpret([], [variable])()[0]
+        return interpret([], [variable], simplify=False)()[0]
     return None
 
 

@@ -70,7 +70,8 @@ class PayoffChecks:
 
     def _evaluate(self, expressions: Iterable[Expression]) -> list[Floats]:
         variables = self._statement.variables
-        function = interpret(list(variables.values()), [as_floats(u) for u in expressions])
+        outputs = [as_floats(u) for u in expressions]
+        function = interpret(list(variables.values()), outputs, simplify=False)
         return function(*(self._values[name] for name in variables))
 
     @cached_property

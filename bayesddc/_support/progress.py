@@ -1,4 +1,4 @@
-"""A line for each stage of a long run. Unlike a bar, lines also show in a log file or a notebook."""
+"""A line for each stage of a long run. Unlike a bar, lines also show in a log or a notebook."""
 
 from __future__ import annotations
 

@@ -12,7 +12,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.special import expit
-from scipy.stats import poisson
 
 import bayesddc as ddc
 
@@ -63,6 +62,8 @@ def _jump_logp(jumps: TensorVariable, odds: TensorVariable, rate: TensorVariable
 def draw_jumps(
     odds: Floats, rate: Floats, rng: np.random.Generator, size: tuple[int, ...] | None = None
 ) -> Floats:
+    from scipy.stats import poisson  # noqa: PLC0415 (checking data does without it)
+
     size = np.shape(odds) if size is None else size
     return (rng.random(size) < expit(odds)) * poisson.ppf(rng.uniform(np.exp(-rate), 1, size), rate)
 

@@ -16,14 +16,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from bayesddc._api.saving.json_values import Json
-from bayesddc._compile.graphs import as_floats, plain_mode, without_c
+from bayesddc._compile.graphs import as_floats, interpret
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.market_observations import MarketObservations
 from bayesddc._likelihood.measurements import Measurement
@@ -93,16 +92,6 @@ def _of_total(total: Floats) -> Sketch:
     return Sketch(0, [float(total), 1.0]) if np.isfinite(total) else of_labels([float(total)])
 
 
-def evaluator(
-    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
-) -> Callable[..., list[Floats]]:
-    """A function for a few calls. Simplifying its graph would take longer than they do."""
-    mode = plain_mode().excluding("canonicalize", "useless", "stabilize", "specialize")
-    with without_c():
-        function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
-    return np.errstate(all="ignore")(function)
-
-
 @dataclass
 class _Expressions:
     """Expressions in a model's parameters, each with its part and the way to sketch its value."""
@@ -120,7 +109,7 @@ class _Expressions:
     def at(self, points: Sequence[Point]) -> Parts:
         variables = self.spec.population.variables
         outputs = [expression for _, expression, _ in self.added]
-        function = evaluator(list(variables.values()), outputs)
+        function = interpret(list(variables.values()), outputs, simplify=False)
         parts: Parts = {}
         for point in points:
             values = function(*(point[name] for name in variables))

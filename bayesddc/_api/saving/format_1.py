@@ -14,9 +14,9 @@ import xarray as xr
 from pytensor.graph.replace import graph_replace
 
 from bayesddc._api import registry
-from bayesddc._api.saving.fingerprint import evaluator
 from bayesddc._api.saving.json_values import Json, frame_from, index_from, objects
 from bayesddc._api.saving.saved_model import with_settings
+from bayesddc._compile.graphs import interpret
 from bayesddc._estimation.posterior import build
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observe import observe
@@ -94,8 +94,9 @@ def _log_densities(spec: Spec, data: pd.DataFrame, draws: list[dict[str, Floats]
     for rv, value in given.items():
         transform = built.rvs_to_transforms[rv]
         unconstrained.append(transform.forward(value, *rv.owner.inputs) if transform else value + 0)
-    forward = evaluator(list(given.values()), graph_replace(unconstrained, given, strict=False))
-    density = evaluator([built.rvs_to_values[rv] for rv in given], [built.logp()])
+    outputs = graph_replace(unconstrained, given, strict=False)
+    forward = interpret(list(given.values()), outputs, simplify=False)
+    density = interpret([built.rvs_to_values[rv] for rv in given], [built.logp()], simplify=False)
     names = [rv.name.removesuffix(UNSORTED) for rv in given]
     points = [[np.array(x) for x in forward(*(draw[name] for name in names))] for draw in draws]
     # A draw that was rounded onto the edge of its domain has lost its coordinates.
