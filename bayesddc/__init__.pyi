@@ -24,6 +24,7 @@ from ._results.market_results import MarketComparison as MarketComparison
 from ._results.market_results import MarketPredictive as MarketPredictive
 from ._results.model_comparison import ModelComparison as ModelComparison
 from ._results.policies import PolicyComparison as PolicyComparison
+from ._results.predictive import OutcomeCheck as OutcomeCheck
 from ._results.predictive import Predictive as Predictive
 from ._results.sensitivity import Sensitivity as Sensitivity
 from ._results.solution import Solution as Solution
@@ -48,12 +49,16 @@ from ._statement.laws import Chain as Chain
 from ._statement.laws import Increments as Increments
 from ._statement.laws import Law as Law
 from ._statement.laws import Transitions as Transitions
+from ._statement.outcomes import outcome as outcome
 from ._statement.parameters import Parameter as Parameter
 from ._statement.priors import Prior as Prior
+from ._statement.quadrature import NormalTypes as NormalTypes
 from ._statement.random_grid import RandomGrid as RandomGrid
 from ._statement.space import Action as Action
-from ._statement.space import Grid as Grid
-from ._statement.space import GridValues as GridValues
+from ._statement.variables import Clock as Clock
+from ._statement.variables import Covariate as Covariate
+from ._statement.variables import Grid as Grid
+from ._statement.variables import GridValues as GridValues
 from ._support.errors import BayesDDCError as BayesDDCError
 from ._support.errors import DataError as DataError
 from ._support.errors import EstimationError as EstimationError

@@ -19,7 +19,7 @@ from bayesddc._estimation.fitted import Fitted
 from bayesddc._estimation.transport import reweight
 from bayesddc._likelihood.observed import Observed
 from bayesddc._report.page import Destination, write_report
-from bayesddc._results import counterfactuals, predictive
+from bayesddc._results import counterfactuals, fleet, replication
 from bayesddc._results.bands import Bands
 from bayesddc._results.counterfactuals import Outlook, Sweep
 from bayesddc._results.pointwise import Pointwise
@@ -114,7 +114,7 @@ class Fit:
 
     def type_probabilities(self, *, draws: int = 400) -> pd.DataFrame:
         """The posterior probability of each unit's being of each latent type."""
-        return counterfactuals.type_probabilities(self._fitted, draws)
+        return fleet.type_probabilities(self._fitted, draws)
 
     def reweight(
         self, *, draws: int | None = None, progressbar: bool = True, **settings: object
@@ -139,7 +139,7 @@ class Fit:
         """
         fitted = self._fitted
         seed = fitted.seed(random_seed)
-        return predictive.predict(fitted.draws, fitted.panel_observations, draws, seed)
+        return replication.predict(fitted.draws, fitted.panel_observations, draws, seed)
 
     def compare_policies(
         self,
@@ -147,6 +147,7 @@ class Fit:
         *,
         horizon: int | None = None,
         start: str = "last",
+        by: str | None = None,
         draws: int = 1000,
         executor: Workers | None = None,
     ) -> PolicyComparison:
@@ -164,12 +165,14 @@ class Fit:
             The number of periods to follow. By default, as many as the data covers.
         start
             Where units begin: at their "last" or "first" observed state, or "new".
+        by
+            A covariate to split the units by, into its values or, if it has many, its quarters.
         draws
             The most posterior draws to use.
         executor
             A `concurrent.futures` executor or a Dask client to share the draws among.
         """
-        outlook = Outlook(horizon, start)
+        outlook = Outlook(horizon, start, by)
         return counterfactuals.compare(self._fitted, scenarios, outlook, draws, executor)
 
     def parameter_draws(self, draws: int = 200) -> Iterator[dict[str, Any]]:

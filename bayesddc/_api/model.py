@@ -16,13 +16,14 @@ from bayesddc._data.mend import Mend
 from bayesddc._likelihood import mends, mistakes
 from bayesddc._likelihood.observe import observe
 from bayesddc._results import simulation
-from bayesddc._results.predictive import Predictive, predict
+from bayesddc._results.predictive import Predictive
+from bayesddc._results.replication import predict
 from bayesddc._results.result import Result
 from bayesddc._results.solution import Solution
 from bayesddc._statement.configured import Configured
 from bayesddc._statement.hook_types import Values
 from bayesddc._statement.prior_model import central_values
-from bayesddc._statement.spec import spec_of
+from bayesddc._statement.spec import Spec, spec_of
 from bayesddc._support.errors import ModelError, require_count, unknown
 from bayesddc._support.progress import showing_progress
 
@@ -43,6 +44,11 @@ class Example:
     truth: dict[str, Any]
 
 
+def _reading(model: Model, weights: str | None, gaps: str, since_new: str | None) -> Spec:
+    """The model as it is to read some data. An earlier fit's options do not carry over."""
+    return spec_of(model).deciding(weights=weights, gaps=gaps, since_new=since_new)
+
+
 class Model(Configured):
     """A dynamic discrete choice model with logit shocks. Instances are immutable.
 
@@ -59,7 +65,8 @@ class Model(Configured):
     varying
         The parameters that differ between latent types, or between observed groups.
     n_types, type_covariates
-        The number of latent types, and the columns that their shares depend on.
+        The number of latent types, or `NormalTypes` for random coefficients, and the columns that
+        the types' shares depend on. A state variable there counts at its first observed value.
     pool_by, pool_levels
         The column of observed groups, and its values, which are by default those in the data.
     polynomial_degree
@@ -106,19 +113,35 @@ class Model(Configured):
         options = (columns, encoding, decimal, sheet, date_format)
         return mends.mended(spec_of(self), reading.read(sources, self.layout, *options), mend)
 
-    def check(self, data: pd.DataFrame) -> pd.Series:
+    def check(
+        self,
+        data: pd.DataFrame,
+        *,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
+    ) -> pd.Series:
         """Check data against the model without compiling anything, and say what was read."""
-        return observe(spec_of(self), data).describe()
+        return observe(_reading(self, weights, gaps, since_new), data).describe()
 
-    def build(self, data: pd.DataFrame, *, transitions: str | None = None) -> pm.Model:
-        """The priors and the likelihood as a plain PyMC model. See `fit` for `transitions`.
+    def build(
+        self,
+        data: pd.DataFrame,
+        *,
+        transitions: str | None = None,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
+    ) -> pm.Model:
+        """The priors and the likelihood as a plain PyMC model. See `fit` for the options.
 
         It holds this data's distinct states as well as their counts, so for other data build it
         again: `pm.set_data` cannot change both.
         """
         from bayesddc._estimation.posterior import build, prepared
 
-        return build(*prepared(spec_of(self), data, transitions or self.default_transitions()))
+        spec = _reading(self, weights, gaps, since_new)
+        return build(*prepared(spec, data, transitions or self.default_transitions()))
 
     def fit(
         self,
@@ -131,6 +154,9 @@ class Model(Configured):
         cores: int | None = None,
         target_accept: float | None = None,
         transitions: str | None = None,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
         random_seed: int | None = None,
         progressbar: bool = True,
     ) -> Fit:
@@ -154,6 +180,15 @@ class Model(Configured):
             "joint" estimates everything together. "two-step" fixes the transition parameters at
             their own maximum likelihood estimates, so the intervals leave out their uncertainty.
             The default is "joint", unless the model card says otherwise.
+        weights
+            A column that says how many identical units each unit stands for. Data without a column
+            of units is then a table of counts.
+        gaps
+            "skip" conditions on the state after a gap in a unit's rows. "bridge" counts the move
+            across it, with the unseen states and choices summed out.
+        since_new
+            For latent types, a column of the periods since a unit was new. A type's probability
+            then depends on how likely it was to reach the unit's first state.
         progressbar
             Whether to print a line for each stage, and to show the chains' progress.
         """
@@ -171,11 +206,19 @@ class Model(Configured):
         request = Request(method, sampler, tuple(stated))
         transitions = transitions or self.default_transitions()
         running = Running(cores, progressbar)
+        spec = _reading(self, weights, gaps, since_new)
         with showing_progress(progressbar):
-            return as_fit(fit(spec_of(self), data, transitions, request, running))
+            return as_fit(fit(spec, data, transitions, request, running))
 
     def mle(
-        self, data: pd.DataFrame, *, transitions: str | None = None, errors: str | None = None
+        self,
+        data: pd.DataFrame,
+        *,
+        transitions: str | None = None,
+        errors: str | None = None,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
     ) -> Estimate:
         """Maximum likelihood estimates. Priors play no part, but a fixed parameter stays fixed.
 
@@ -184,28 +227,46 @@ class Model(Configured):
         errors
             How standard errors are found: "bhhh", "hessian", or "cluster", which allows any
             dependence among a unit's rows. The default is "bhhh" for panels, "hessian" for markets.
+        transitions, weights, gaps, since_new
+            As in `fit`.
         """
         from bayesddc._api.estimate import Estimate
         from bayesddc._estimation.mle import estimate
 
         transitions = transitions or self.default_transitions()
-        observations = observe(spec_of(self).settled(self.settings_for_mle()), data)
+        spec = _reading(self, weights, gaps, since_new).settled(self.settings_for_mle())
+        observations = observe(spec, data)
         found = estimate(observations, transitions, errors)
         return Estimate(model=cast(Model, observations.spec.model), **found._asdict())
 
-    def identification(self, data: pd.DataFrame) -> Identification:
+    def identification(
+        self,
+        data: pd.DataFrame,
+        *,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
+    ) -> Identification:
         """Find the combinations of parameters that the data cannot tell apart, without sampling."""
         from bayesddc._results.identification import identify
 
-        return identify(observe(spec_of(self).settled(self.settings_for_mle()), data))
+        spec = _reading(self, weights, gaps, since_new).settled(self.settings_for_mle())
+        return identify(observe(spec, data))
 
     def prior_predictive(
-        self, data: pd.DataFrame, *, draws: int = 200, random_seed: int | None = None
+        self,
+        data: pd.DataFrame,
+        *,
+        draws: int = 200,
+        weights: str | None = None,
+        gaps: str = "skip",
+        since_new: str | None = None,
+        random_seed: int | None = None,
     ) -> Predictive:
         """What `Fit.posterior_predictive` gives, under draws from the priors."""
         from bayesddc._estimation.posterior import from_priors
 
-        fitted = from_priors(spec_of(self), data, draws, random_seed)
+        fitted = from_priors(_reading(self, weights, gaps, since_new), data, draws, random_seed)
         return predict(fitted.draws, fitted.panel_observations, draws, random_seed)
 
     def prior_centre(self) -> dict[str, Any]:
@@ -235,7 +296,8 @@ class Model(Configured):
         """Simulate a panel that `fit` accepts.
 
         Units begin "new", or at `start`: values by state variable, one for all or one for each.
-        `start` may also give each unit's "market", its group and its type's covariates.
+        `start` may also give each unit's "market", its group and its type's covariates. A
+        `Covariate` that it leaves out is drawn from that one's values.
         """
         sizes = require_count("n_units", n_units), require_count("n_periods", n_periods)
         return simulation.simulate(spec_of(self).given(params), params, *sizes, start, random_seed)

@@ -35,7 +35,8 @@ class _Replicate(Design):
 
     def compared(self, truth: Values) -> Values:
         """The values to set the posterior against."""
-        return as_fitted(spec_of(self.model).given(truth), self.fitted(truth), truth)
+        spec = spec_of(self.model).given(truth)
+        return as_fitted(spec, self.fitted(truth), spec.free_parts(truth))
 
     def __call__(self, item: tuple[int, Values]) -> Record:
         i, truth = item

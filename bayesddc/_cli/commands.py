@@ -65,7 +65,7 @@ def fit(options: Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     seed, bar = config.sampler.pop("seed", None), sys.stderr.isatty()
     with showing_progress():
-        result = model.fit(data, random_seed=seed, progressbar=bar, **config.sampler)
+        result = model.fit(data, random_seed=seed, progressbar=bar, **config.sampler, **config.rows)
     if config.reweight and not result.info["interrupted"]:
         result.save(sampled, overwrite=options.overwrite)
         print(f"Wrote {sampled}", file=sys.stderr)
@@ -100,7 +100,8 @@ def _json_ready(value: object) -> object:
 def mle(options: Namespace) -> None:
     """Estimate by maximum likelihood."""
     config, model, data = _inputs(options)
-    estimate = model.mle(data, transitions=config.sampler.get("transitions"), **config.mle)
+    transitions = config.sampler.get("transitions")
+    estimate = model.mle(data, transitions=transitions, **config.mle, **config.rows)
     if options.json:
         names = ("params", "se", "choice_loglik", "transition_loglik", "errors")
         print(json.dumps(_json_ready({name: getattr(estimate, name) for name in names}), indent=2))
@@ -115,8 +116,8 @@ def check(options: Namespace) -> None:
     """Show how the data is read, without compiling anything."""
     if not options.data:
         raise DataError("Name the data to check.")
-    _, model, data = _inputs(options)
-    lines = model.check(data)
+    config, model, data = _inputs(options)
+    lines = model.check(data, **config.rows)
     for name, line in lines.items():
         print(f"{name:<{max(map(len, lines.index)) + 2}}{line}")
 

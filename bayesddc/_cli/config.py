@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from bayesddc._statement.priors import Prior
+from bayesddc._statement.quadrature import NormalTypes
 from bayesddc._support.errors import DataError, ModelError, unknown
 
+ROW_OPTIONS = ("weights", "gaps", "since_new")
 _KEYS = {
-    "data": ("columns", "mend", "encoding", "decimal", "sheet", "date_format"),
+    "data": ("columns", "mend", "encoding", "decimal", "sheet", "date_format", *ROW_OPTIONS),
     "sampler": (
         "method", "draws", "tune", "chains", "cores", "target_accept", "transitions", "seed",
     ),
@@ -30,9 +32,10 @@ def parse_value(text: str) -> object:
             return ast.literal_eval(node)
         if node.args:
             raise ModelError(f"Name the arguments in {text!r}, as in Normal(mu=0, sigma=1).")
-        return Prior(
-            node.func.id, **{str(item.arg): value_of(item.value) for item in node.keywords}
-        )
+        arguments = {str(item.arg): value_of(item.value) for item in node.keywords}
+        if node.func.id == "NormalTypes" and arguments.keys() <= {"nodes"}:
+            return NormalTypes(**arguments)
+        return Prior(node.func.id, **arguments)
 
     text = text.strip()
     try:
@@ -62,6 +65,11 @@ class Config:
     reweight: dict[str, Any] = field(default_factory=dict)
     scenarios: dict[str, dict[str, object]] = field(default_factory=dict)
     mle: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> dict[str, Any]:
+        """The part of `data` that `fit` takes, and not `read`."""
+        return {key: value for key, value in self.data.items() if key in ROW_OPTIONS}
 
 
 def _read(path: Path) -> Config:

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Mapping
+from typing import cast
 
 import pandas as pd
 
 from bayesddc._api import registry
 from bayesddc._api.model import Model
-from bayesddc._cli.config import Config
+from bayesddc._cli.config import ROW_OPTIONS, Config
 from bayesddc._likelihood.mapped import UnreadColumn
+from bayesddc._statement.definition import public_settings
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import DataError, FitWarning, ModelError, unknown
 
-_DATA_FLAGS = ("column", "mend", "encoding", "decimal", "sheet", "date_format")
+_DATA_FLAGS = ("column", "mend", "encoding", "decimal", "sheet", "date_format", *ROW_OPTIONS)
 
 
 def configure(model: Model, changes: Mapping[str, object]) -> Model:
     """The model with changed settings, where a parameter's name changes its prior."""
-    names = [item.name for item in dataclasses.fields(model) if item.name != "priors"]
+    names = [name for name in public_settings(model) if name != "priors"]
     model = model.replace(**{key: value for key, value in changes.items() if key in names})
     priors = {key: value for key, value in changes.items() if key not in names}
     for key in priors:
@@ -37,7 +38,8 @@ def _read(model: Model, options: Namespace, config: Config) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("error", UnreadColumn)
         try:
-            return model.read(*options.data, **config.data)
+            reading = {key: x for key, x in config.data.items() if key not in ROW_OPTIONS}
+            return model.read(*options.data, **reading)
         except UnreadColumn as unread:
             raise DataError(str(unread)) from None
 
@@ -55,9 +57,11 @@ def _require_no_data_options(options: Namespace, config: Config) -> None:
 def model_and_data(options: Namespace, config: Config) -> tuple[Model, pd.DataFrame]:
     model_class = registry.model_class(options.model)
     if options.data:
-        model = configure(model_class(), config.settings)
+        spec = spec_of(configure(model_class(), config.settings)).deciding(**config.rows)
+        model = cast(Model, spec.model)
         return model, _read(model, options, config)
     _require_no_data_options(options, config)
+    config.data.clear()
     example = model_class.example(random_seed=config.sampler.get("seed"))
     model = configure(example.model, config.settings)
     if config.settings and type(model).read is not Model.read:

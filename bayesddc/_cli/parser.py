@@ -69,6 +69,16 @@ def _parser() -> argparse.ArgumentParser:
     data.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     data.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     data.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    data.add_argument(
+        "--weights", metavar="COLUMN", help="how many identical units each stands for"
+    )
+    data.add_argument(
+        "--gaps", choices=["skip", "bridge"],
+        help="skip the moves across gaps in a unit's rows (the default), or count them",
+    )  # fmt: skip
+    data.add_argument(
+        "--since-new", metavar="COLUMN", help="for latent types, the periods since a unit was new"
+    )
     estimate = options(data)
     estimate.add_argument(
         "--transitions", choices=["joint", "two-step"],

@@ -42,6 +42,7 @@ class Panel(Table):
         unit_name: str = "unit",
         period_name: str = "period",
         periods_per_year: int | None = None,
+        expects_gaps: bool = False,
     ) -> None:
         super().__init__(data, period_name, periods_per_year)
         self._unit_name, self._placed = unit_name, False
@@ -61,10 +62,11 @@ class Panel(Table):
             self.is_first | (np.diff(self.period, prepend=0) != 0),
             f"there is more than one row. Keep one row for each {unit_name} and {period_name}.",
         )
-        if not self.follows.any() and len(self) > 2 * len(self._labels):
+        if not (expects_gaps or self.follows.any()) and len(self) > 2 * len(self._labels):
             raise DataError(
                 f"No {unit_name} has rows in two consecutive {period_name}s, so the periods are "
-                "probably misread. Give them as dates, or as whole numbers that rise by 1."
+                "probably misread. Give them as dates, or as whole numbers that rise by 1. If "
+                'units really are seen at longer intervals, give gaps="bridge" (--gaps bridge).'
             )
 
     def _link(self, label: NDArray[np.int64]) -> None:

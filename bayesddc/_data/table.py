@@ -243,6 +243,17 @@ class Table:
             self._require_filled(column, empty & (not missing))
         return values
 
+    def numbers_or_labels(self, column: str) -> Array:
+        """A column of numbers if at least half its cells are, and otherwise of labels."""
+        codes, values = self.codes(column)
+        if (
+            pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").notna()[codes].mean()
+            >= 0.5
+        ):
+            return self.numbers(column)
+        self._require_filled(column, np.array([is_missing(value) for value in values])[codes])
+        return np.array([str(value) for value in values])[codes]
+
     def integers(self, column: str) -> NDArray[np.int64]:
         """A column of whole numbers."""
         values = self.numbers(column)

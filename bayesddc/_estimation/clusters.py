@@ -20,10 +20,11 @@ from bayesddc._estimation.log_likelihood import Likelihood, Term, Values, terms_
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._likelihood.observations import Observations
 from bayesddc._likelihood.own_likelihood import add_own_likelihood
-from bayesddc._solver.matrices import SparseMatrix, to_dense
+from bayesddc._solver.matrices import SparseMatrix, elements
+from bayesddc._statement.conditional import ByAction
 from bayesddc._statement.continuous import SAME, Decay
 from bayesddc._statement.counts import safe_log
-from bayesddc._statement.laws import ByAction, Increments, Law, Steps
+from bayesddc._statement.laws import Increments, Law, Steps
 from bayesddc._support.errors import DataError, ModelError
 
 _REMEDY = 'use errors="hessian" or "bhhh".'
@@ -33,8 +34,9 @@ Owned = tuple[Ints, TensorVariable]  # some rows of the panel, and a log-likelih
 
 @dataclass(frozen=True)
 class Clusters:
-    """`choices` and `first` have a term with an element for each unit."""
+    """`choices` and `first` have a term with an element for each unit, which has a weight."""
 
+    weights: Ints
     choices: Likelihood
     first: Likelihood
     shared: Likelihood
@@ -58,7 +60,7 @@ def _moves(law: Law, matrix: SparseMatrix, steps: Steps) -> Iterator[Owned]:
         return
     before, after = steps.before[rows], steps.after[rows]
     if isinstance(law, ByAction):
-        which, position = np.divmod(steps.before, matrix.shape[1])
+        which, position = np.divmod(steps.before, law.height)
         for i, own in enumerate(law.laws.values()):
             own_matrix = own.matrix(law.grids)
             if constant_value(own_matrix.values) is None:
@@ -78,7 +80,7 @@ def _moves(law: Law, matrix: SparseMatrix, steps: Steps) -> Iterator[Owned]:
         for term in _terms(law.add_likelihood, "moves", matrix, steps):
             yield rows, _by_first_axis(term.logs)
     else:
-        yield rows, safe_log(to_dense(matrix))[as_data(before), as_data(after)]
+        yield rows, safe_log(elements(matrix, before, after))
 
 
 class _Division:
@@ -177,12 +179,11 @@ def divide(observations: Observations, first: Likelihood, values: Values) -> Clu
         for logs in (observations.choices.by_unit(division.population), division.by_unit())
     )
     shared, outside = division.likelihood(division.shared), division.likelihood(division.outside)
-    total = own.logs(values).sum() + sum(
-        part(values)[0] for part in (shared, outside) if part.terms
-    )
+    weights, others = observations.unit_weights, (shared, outside)
+    total = own.logs(values) @ weights + sum(part(values)[0] for part in others if part.terms)
     if not np.isclose(total, first(values)[0], 1e-9, 1e-6):
         raise ModelError(
             "Errors cannot be clustered, because the likelihood of this model's transitions cannot "
             f"be divided by {observations.spec.model.unit_name}. Instead, {_REMEDY}"
         )
-    return Clusters(choices, own, shared, outside)
+    return Clusters(weights, choices, own, shared, outside)

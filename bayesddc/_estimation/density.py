@@ -241,9 +241,9 @@ class Density:
 
     @property
     def n_states(self) -> float:
-        """In all solves together, after `warm_start`. Infinite if one of them is not on a grid."""
+        """In all solves together. Infinite if one of them is not on a grid."""
         return sum(
-            node.inputs[-1].get_value().size if isinstance(node.op, Solve) else np.inf
+            at.n_states(node.inputs[0].get_value()) if isinstance(node.op, Solve) else np.inf
             for node in self._slopes
         )
 

@@ -29,6 +29,10 @@ class Fitted:
         info: Mapping[str, Any],
         observations: Observed | None = None,
     ) -> None:
+        if not spec.decided.covariates and not isinstance(spec.model, MarketDefinition):
+            observations = observations or (observe(spec, data) if spec.covariates else None)
+            if observations and observations.spec.decided.covariates:
+                spec = spec.deciding(covariates=observations.spec.decided.covariates)
         self.spec, self.data, self.groups, self.info = spec, data, dict(groups), dict(info)
         self.draws = Draws(spec, groups["posterior"])
         self.known_observations = observations

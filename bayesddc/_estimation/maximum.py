@@ -156,7 +156,7 @@ class Search:
     ) -> Floats:
         """Latent classes give false modes: climb from other starts, and from swapped labels."""
         classes, coordinates = self.spec.classes, surface.coordinates
-        latent = classes.latent and not set(classes.varying).isdisjoint(self.names)
+        latent = classes.has_free_types and not set(classes.varying).isdisjoint(self.names)
         if not latent and not any(p.ordered for p in coordinates.parameters.values()):
             return z
 

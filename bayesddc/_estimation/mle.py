@@ -118,6 +118,8 @@ def estimate(observations: Observed, transitions: str, errors: str | None = None
     for peak in peaks:
         warn_of_edges(peak)
     spec.extrapolation.warn(spec.by_class(values))
+    for message in observations.concerns_at(values):
+        warnings.warn(message, FitWarning, stacklevel=3)
 
     if kind == "bhhh" and not bhhh_serves(peaks, demanded=errors is not None):
         kind = "hessian"

@@ -87,7 +87,7 @@ def fit(
         with stage("Compiling"):
             density = Density(built)
         start, check = _start(spec, density), _check(spec, density)
-    types = spec.classes.dim if spec.classes.latent else None
+    types = spec.classes.dim if spec.classes.has_free_types else None
     if request.method == "fast":
         peak = locate(density, start, check, types)
         sampled = sample_fast(Job(observations, density, peak, request, running))
@@ -98,7 +98,8 @@ def fit(
     with keeping_warnings(found):
         found += concerns + [str(pile) for pile in piles(spec.parameters, groups["posterior"])]
         found += problems(groups, failures) + observations.concerns()
-        found += Draws(spec, groups["posterior"]).concerns()
+        posterior = Draws(spec, groups["posterior"])
+        found += posterior.concerns() + observations.concerns_at(next(posterior.evenly(1)))
     found = list(dict.fromkeys(found))
     chains, draws = groups["sample_stats"]["diverging"].shape
     interrupted = (chains, draws) != (settings["chains"], settings["draws"])

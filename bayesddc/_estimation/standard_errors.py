@@ -82,11 +82,11 @@ def clustered(
     early = np.array([name.split("[")[0] in first_alone for name in surface.coordinates.names])
 
     by_unit = point.scores(clusters.first) + point.scores(clusters.choices) * ~early[:, None]
-    _require_units(by_unit.shape[1], int(inside.sum()))
+    _require_units(int(clusters.weights.sum()), int(inside.sum()))
     bread = point.curvature
     if early.any():
         bread = np.where(early[:, None], point.curvature_of(first), bread)
-    meat = by_unit @ by_unit.T + point.outer_product(clusters.shared)
+    meat = (by_unit * clusters.weights) @ by_unit.T + point.outer_product(clusters.shared)
     meat += point.information_in(clusters.outside)
     scale = 1 / np.sqrt(abs(np.diag(bread)[inside]))
     bread, meat = (m[np.ix_(inside, inside)] * np.outer(scale, scale) for m in (bread, meat))

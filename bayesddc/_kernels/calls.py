@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesddc._kernels import dense, gradient, kronecker, newton, sparse, sweep
+from bayesddc._kernels import dense, gradient, induction, kronecker, newton, sparse, sweep
 from bayesddc._kernels.jit import Floats, Ints, Kernel
 from bayesddc._kernels.layout import SOLVED
 
 SOLVERS = {"dense": dense, "sparse": sparse, "sweep": sweep}
+INDUCTION = "induction"  # the method of a model with a clock, which takes its own kind of plan
 
 Bound = Callable[[tuple[object, ...]], Any]
 """A kernel that takes its arguments in one tuple."""
@@ -43,7 +44,63 @@ def extrapolate_call(bind: Bind) -> Call:
     return extrapolate
 
 
+def _induction_call(bind: Bind) -> Call:
+    solver = bind(induction.solve)
+
+    def induce(
+        plan: Ints,
+        states: Ints,
+        payoff: Floats,
+        weights: Floats,
+        factors: Floats,
+        beta: Floats,
+        start: Floats,
+    ) -> Arrays:
+        status, log_probs, value, continuation, probs = solver(
+            (plan.ravel(), states.ravel(), payoff.ravel(), weights.ravel(), beta.item())
+        )
+        level = np.asarray(0.0 if status == SOLVED else np.nan)
+        return log_probs, value, level, continuation, probs, np.asarray(status)
+
+    return induce
+
+
+def _induction_gradient_call(bind: Bind) -> Call:
+    kernel = bind(induction.gradient)
+
+    def differentiate_induction(
+        plan: Ints,
+        states: Ints,
+        payoff: Floats,
+        weights: Floats,
+        factors: Floats,
+        beta: Floats,
+        log_probs: Floats,
+        value: Floats,
+        level: Floats,
+        probs: Floats,
+        on_log_probs: Floats,
+        on_value: Floats,
+        on_level: Floats,
+        on_continuation: Floats,
+    ) -> Arrays:
+        if np.isnan(level.item()):
+            nan = np.nan
+            return np.full(payoff.size, nan), np.full(weights.size, nan), np.zeros(0), level.copy()
+        whole = np.ascontiguousarray
+        on_payoff, on_weights, on_beta = kernel((
+            plan.ravel(), states.ravel(), weights.ravel(), beta.item(), whole(log_probs),
+            whole(value), whole(probs), whole(on_log_probs), whole(on_value),
+            whole(on_continuation),
+        ))  # fmt: skip
+        return on_payoff, on_weights, np.zeros(0), np.asarray(on_beta)
+
+    return differentiate_induction
+
+
 def solve_call(method: str, bind: Bind) -> Call:
+    if method == INDUCTION:
+        return _induction_call(bind)
     check, failed = bind(newton.check), bind(newton.failed)
     solver, log_probabilities = bind(SOLVERS[method].solve), bind(gradient.log_probabilities)
 
@@ -71,6 +128,8 @@ def solve_call(method: str, bind: Bind) -> Call:
 
 
 def gradient_call(method: str, bind: Bind) -> Call:
+    if method == INDUCTION:
+        return _induction_gradient_call(bind)
     seed, collect = bind(gradient.seed), bind(gradient.collect)
     transposed, on_transitions = bind(SOLVERS[method].transposed), bind(gradient.on_transitions)
     # Only sweeps have exogenous factors, so the other methods never compile their kernel.

@@ -55,8 +55,14 @@ if TYPE_CHECKING:
     POOLED_ORDER,
     POOLED_PLAN,
     POOL,
+    # Backward induction. `stages.py` describes these.
+    PERIODS,
+    TABLE,
+    STAGES,
+    LEVEL,
+    BAND,
     N_SECTIONS,
-) = range(30)
+) = range(35)
 
 SOLVED, BAD_PAYOFF, BAD_TRANSITION, BAD_BETA, NO_ACTION, NOT_CONVERGED = range(6)
 
@@ -76,6 +82,10 @@ def with_digits(plan: Ints, residual: int, adjoint: int) -> Ints:
     plan = plan.copy()
     plan[plan[DIGITS] : plan[DIGITS + 1]] = residual, adjoint
     return plan
+
+
+def n_states(plan: Ints) -> int:
+    return int(plan[plan[SIZES]]) * int(plan[plan[SIZES] + 2])
 
 
 def iterates(plan: Ints) -> bool:

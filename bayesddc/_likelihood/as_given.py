@@ -10,8 +10,9 @@ from bayesddc._likelihood.market_definition import MarketDefinition
 from bayesddc._likelihood.market_observations import MarketObservations
 from bayesddc._likelihood.observations import Observations
 from bayesddc._likelihood.observed import Observed
-from bayesddc._likelihood.rows import panel_of
+from bayesddc._likelihood.rows import panel_of, weights_of, with_covariates
 from bayesddc._statement.spec import Spec
+from bayesddc._support.errors import DataError, ModelError
 
 
 def observe_as_given(spec: Spec, data: pd.DataFrame) -> Observed:
@@ -19,6 +20,8 @@ def observe_as_given(spec: Spec, data: pd.DataFrame) -> Observed:
     model = spec.model
     model.check_periods_as_given(data)
     if isinstance(model, MarketDefinition):
+        for name in spec.decided.arguments:
+            raise ModelError(f"{name} is for panels. A market's data is totals already.")
         table = Table(data, model.period_name, model.periods_per_year)
         return MarketObservations(spec.settled(model.settings_from_data(table)), table)
 
@@ -26,6 +29,11 @@ def observe_as_given(spec: Spec, data: pd.DataFrame) -> Observed:
         settings = dict(model.settings_from_data(panel))
         if model.pool_by and model.pool_levels is None:
             settings["pool_levels"] = panel.codes(model.pool_by)[1]
-        return Observations(spec.settled(settings), panel)
+        return Observations(with_covariates(spec.settled(settings), panel), panel)
 
-    return on_complete_rows(panel_of(spec, data), of_panel)
+    panel = panel_of(spec, data)
+    if (weights := weights_of(spec, panel)) is not None:
+        if not weights.any():
+            raise DataError(f"Every weight in {spec.decided.weights} is 0, so there is no data.")
+        panel = panel.select(weights > 0)
+    return on_complete_rows(panel, of_panel)

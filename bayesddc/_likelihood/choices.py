@@ -1,7 +1,11 @@
-"""The likelihood of a panel's choices: as counts, or as histories with the type summed out."""
+"""The likelihood of a panel's choices: as counts, or as histories with the type summed out.
+
+A row's outcomes, and its move across a gap, count with its choice.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,30 +16,38 @@ from pytensor.tensor import TensorVariable
 
 from bayesddc._compile.graphs import held
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._likelihood.outcomes import Measured
 from bayesddc._likelihood.rows import Rows
-from bayesddc._statement.counts import log_sum_exp, observe_counts, observe_histories
+from bayesddc._likelihood.unseen import Bridges, Origins
+from bayesddc._statement.counts import log_sum_exp, observe_counts, observe_each
 from bayesddc._statement.heterogeneity import Population
 from bayesddc._statement.laws import distinct
 
 NAME = "choices"
+Tables = Sequence[TensorVariable]
+"""For each class, its log choice probabilities: (cells, actions)."""
 
 
 @dataclass(frozen=True)
 class Chosen:
-    """Each row's action and observed group, and each unit's covariates of its latent type."""
+    """Each row's action, observed group and weight, and each unit's covariates of its type."""
 
     action: Ints
     group: Ints | None
+    weights: Ints | None
     covariates: Floats
+    outcomes: Sequence[Measured]
+    bridges: Bridges | None
+    origins: Origins | None
 
 
 class Terms(NamedTuple):
     """The choices in a PyMC model: their log-likelihood, made from tables of log-probabilities.
 
-    Tables are (cells, actions). With `counts` there is one table, and those weigh its entries.
+    With `counts` there is one table, and those weigh its entries.
     """
 
-    tables: list[TensorVariable]
+    tables: Tables
     log_likelihood: TensorVariable
     counts: Ints | None
 
@@ -52,34 +64,59 @@ def terms_of(variable: TensorVariable) -> Terms:
 
 
 class Counted:
-    """A cell is a distinct observed state, and an outcome is a class, a cell and an action."""
+    """A cell is a distinct state whose choice probabilities are needed.
+
+    An event is a class, a cell and an action. Where rows have more than a choice, it is a class and
+    a row.
+    """
 
     def __init__(self, rows: Rows, chosen: Chosen) -> None:
-        self.covariates = chosen.covariates
-        self.rows, n_points = rows, len(rows.points)
-        self.n_actions = len(rows.spec.space.actions)
-        self.cells, cell, _ = distinct(
-            rows.inner * n_points + rows.point, rows.outside.n_inner * n_points
-        )
+        self.rows, self.chosen, n_points = rows, chosen, len(rows.points)
+        self.n_actions, n_rows = len(rows.spec.space.actions), len(rows.panel)
+        unseen = [part.routes.states for part in (chosen.bridges, chosen.origins) if part]
+        states = np.concatenate([rows.inner * n_points + rows.point, *unseen])
+        self.cells, cell, _ = distinct(states, rows.outside.n_inner * n_points)
+        self._choice = cell[:n_rows] * self.n_actions + chosen.action
+        self._is_by_row = bool(chosen.outcomes or chosen.bridges)
+        self.event = np.arange(n_rows) if self._is_by_row else self._choice
+        width = n_rows if self._is_by_row else self.cells.size * self.n_actions
         if chosen.group is not None:
-            cell = cell + chosen.group * self.cells.size
-        self.outcome = cell * self.n_actions + chosen.action
-        self.size = self.cells.size * self.n_actions * rows.spec.classes.n
+            self.event = self.event + chosen.group * width
+        self.size = width * rows.spec.classes.n
 
-    def _log_probs(self, population: Population) -> list[TensorVariable]:
+    def _tables(self, population: Population) -> Tables:
         points = self.rows.points
         inner, point = np.divmod(self.cells, len(points))
         return [statement.log_probs(inner, point, points) for statement in population.statements]
 
+    def _logs(self, population: Population, tables: Tables) -> list[TensorVariable]:
+        """For each class, the log-likelihood of each of its events."""
+        if not self._is_by_row:
+            return [table.ravel() for table in tables]
+        found, chosen = [], self.chosen
+        for statement, table in zip(population.statements, tables, strict=True):
+            parts = [outcome.by_row(statement) for outcome in chosen.outcomes]
+            if chosen.bridges:
+                parts.append(chosen.bridges.by_row(statement, table, self.cells))
+            found.append(sum(parts, table.ravel()[held(self._choice, "choice")]))
+        return found
+
     def add(self, population: Population) -> None:
-        counts = np.bincount(self.outcome, minlength=self.size).reshape(-1, self.n_actions)
-        table = pt.concatenate(self._log_probs(population))
+        tables = self._tables(population)
+        counts = np.bincount(self.event, self.chosen.weights, self.size).astype(np.int64)
+        if self._is_by_row:
+            events = self._distinct[0]
+            logs = pt.concatenate(self._logs(population, tables))[held(events, "events")]
+            observe_each(NAME, logs, counts[events])
+            _keep(Terms(tables, (logs * held(counts[events] * 1.0, "counts")).sum(), None))
+            return
+        table, counts = pt.concatenate(tables), counts.reshape(-1, self.n_actions)
         observe_counts(NAME, table, counts)
         _keep(Terms([table], pt.where(counts > 0, counts * table, 0.0).sum(), counts))
 
     @cached_property
     def _distinct(self) -> tuple[Ints, Ints, Ints]:
-        return distinct(self.outcome, self.size)
+        return distinct(self.event, self.size)
 
     @property
     def column(self) -> Ints:
@@ -88,66 +125,77 @@ class Counted:
 
     def by_row(self, population: Population) -> TensorVariable:
         """The log-likelihood of each distinct kind of row, given the rest of the data."""
-        return pt.concatenate(self._log_probs(population)).ravel()[self._distinct[0]]
+        return pt.concatenate(self._logs(population, self._tables(population)))[self._distinct[0]]
 
-    def _totals(
-        self, logs: TensorVariable, unit: Ints, column: Ints, counts: Ints
-    ) -> TensorVariable:
-        weighted = logs[held(column, "outcomes")] * held(counts * 1.0, "counts")
-        return pt.zeros_like(held(np.zeros(unit[-1] + 1), "units"))[held(unit, "unit")].inc(
-            weighted
-        )
+    def _totals(self, logs: TensorVariable) -> TensorVariable:
+        unit, event, counts, _ = self._pairs
+        weighted = logs[held(event, "events")] * held(counts * 1.0, "counts")
+        zeros = pt.zeros_like(held(np.zeros(unit[-1] + 1), "units"))
+        return zeros[held(unit, "unit")].inc(weighted)
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints, Ints, Ints]:
-        """The distinct pairs of unit and outcome, how often each occurs, and each row's pair."""
-        keys = self.rows.panel.unit * self.size + self.outcome
+        """The distinct pairs of unit and event, how often each occurs, and each row's pair."""
+        keys = self.rows.panel.unit * self.size + self.event
         pairs, pair, counts = np.unique(keys, return_inverse=True, return_counts=True)
         return *np.divmod(pairs, self.size), counts, pair
 
     def by_unit(self, population: Population) -> TensorVariable:
-        logs = pt.concatenate(self._log_probs(population)).ravel()
-        return self._totals(logs, *self._pairs[:3])
+        """The log-likelihood of one of each unit, whatever its weight."""
+        return self._totals(pt.concatenate(self._logs(population, self._tables(population))))
 
 
 class Mixed(Counted):
     """Each unit's whole history, with its latent type summed out."""
 
-    def _by_type(self, population: Population) -> tuple[TensorVariable, list[TensorVariable]]:
-        """log P(type, history) as (units, types), and each type's log-probabilities of outcomes."""
-        return self._joint(population, self._log_probs(population))
+    def _log_shares(self, population: Population, tables: Tables) -> TensorVariable:
+        """log P(type), given a unit's covariates and first state. It broadcasts to all units."""
+        shares = population.log_shares(held(self.chosen.covariates, "covariates"))
+        if not (origins := self.chosen.origins):
+            return shares
+        pairs = zip(population.statements, tables, strict=True)
+        arrivals = [origins.routes.logs(statement, table, self.cells) for statement, table in pairs]
+        joint = shares + pt.stack(arrivals, axis=1)
+        return joint - log_sum_exp(joint, 1)[:, None]
 
     def _joint(
-        self, population: Population, tables: list[TensorVariable]
+        self, population: Population, tables: Tables
     ) -> tuple[TensorVariable, list[TensorVariable]]:
-        logs = [table.ravel() for table in tables]
-        totals = pt.stack([self._totals(own, *self._pairs[:3]) for own in logs], axis=1)
-        return totals + population.log_shares(held(self.covariates, "covariates")), logs
+        """log P(type, history) as (units, types), and each type's log-likelihoods of events."""
+        logs = self._logs(population, tables)
+        totals = pt.stack([self._totals(own) for own in logs], axis=1)
+        return totals + self._log_shares(population, tables), logs
 
     def add(self, population: Population) -> None:
-        tables = self._log_probs(population)
+        tables, panel, weights = self._tables(population), self.rows.panel, self.chosen.weights
+        counts = np.ones(panel.unit[-1] + 1) if weights is None else weights[panel.is_first] * 1.0
         by_unit = log_sum_exp(self._joint(population, tables)[0], 1)
-        observe_histories(NAME, by_unit, len(self.covariates))
-        _keep(Terms(tables, by_unit.sum(), None))
+        observe_each(NAME, by_unit, counts)
+        _keep(Terms(tables, (by_unit * held(counts, "counts")).sum(), None))
 
     @property
     def column(self) -> Ints:
         return self._pairs[3]
 
     def by_row(self, population: Population) -> TensorVariable:
-        (joint, logs), (unit, outcome, _, _) = self._by_type(population), self._pairs
-        without = joint[unit] - pt.stack([own[outcome] for own in logs], axis=1)
+        joint, logs = self._joint(population, self._tables(population))
+        unit, event, _, _ = self._pairs
+        without = joint[unit] - pt.stack([own[event] for own in logs], axis=1)
         return log_sum_exp(joint, 1)[unit] - log_sum_exp(without, 1)
 
     def by_unit(self, population: Population) -> TensorVariable:
-        return log_sum_exp(self._by_type(population)[0], 1)
+        return log_sum_exp(self._joint(population, self._tables(population))[0], 1)
 
     def ingredients(self, population: Population) -> TensorVariable:
-        """Each type's log-probability of each outcome that occurs, and each unit's log shares."""
-        logs = [own.ravel()[self._distinct[0]] for own in self._log_probs(population)]
-        shares = population.log_shares(held(self.covariates, "covariates"))
+        """Each type's log-likelihood of each event that occurs, and each unit's log shares."""
+        logs = [own[self._distinct[0]] for own in self._logs(population, self._tables(population))]
+        shares = population.log_shares(held(self.chosen.covariates, "covariates"))
         return pt.concatenate([*logs, pt.maximum(shares.ravel(), -1e300)])  # a share may be zero
 
+    def first_probabilities(self, population: Population) -> TensorVariable:
+        """Of each type, before a unit's history is seen."""
+        return pt.exp(self._log_shares(population, self._tables(population)))
+
     def type_probabilities(self, population: Population) -> TensorVariable:
-        joint = self._by_type(population)[0]
+        joint = self._joint(population, self._tables(population))[0]
         return pt.exp(joint - log_sum_exp(joint, 1)[:, None])

@@ -24,7 +24,9 @@ from bayesddc._likelihood.copies import (
 )
 from bayesddc._likelihood.own_likelihood import call_likelihood
 from bayesddc._likelihood.rows import Rows
-from bayesddc._statement.laws import Block, ByAction, Increments, Law, Steps
+from bayesddc._statement.blocks import Block
+from bayesddc._statement.conditional import ByAction, base_laws
+from bayesddc._statement.laws import Increments, Law, Steps
 from bayesddc._statement.spec import Spec
 from bayesddc._support.arrays import Bools
 
@@ -71,8 +73,8 @@ class _Estimated:
 
 
 class Evidence:
-    def __init__(self, rows: Rows, steps: Mapping[str, Steps]) -> None:
-        self.rows, self.steps, self.spec = rows, steps, rows.spec
+    def __init__(self, rows: Rows, steps: Mapping[str, Steps], is_bridged: bool) -> None:
+        self.rows, self.steps, self.spec, self._is_bridged = rows, steps, rows.spec, is_bridged
 
     @cached_property
     def _own(self) -> OwnLikelihood:
@@ -80,7 +82,7 @@ class Evidence:
 
     def _free_in(self, *expressions: TensorVariable) -> list[str]:
         names = depends_on(expressions, self.spec.statement.variables)
-        return [name for name in names if not self.spec.parameters[name].is_fixed]
+        return [name for name in names if self.spec.is_free(name)]
 
     @cached_property
     def _estimated(self) -> list[_Estimated]:
@@ -92,7 +94,7 @@ class Evidence:
             if not isinstance(law, ByAction):
                 found.append(_Estimated(block, law, None, free, steps.seen))
                 continue
-            which = steps.before // block.matrix.shape[1]
+            which = steps.before // law.height
             for i, (action, own) in enumerate(law.laws.items()):
                 if free := self._free_in(own.matrix(law.grids).values):
                     found.append(_Estimated(block, own, action, free, steps.seen & (which == i)))
@@ -100,7 +102,7 @@ class Evidence:
 
     def unobserved(self) -> Iterator[tuple[str, str, str]]:
         """For each law without a move: what is missing, the parameters at stake, and the remedy."""
-        if all(law.seen.any() for law in self._estimated):
+        if self._is_bridged or all(law.seen.any() for law in self._estimated):
             return
         spec = self.spec
         informed = {n for law in self._estimated if law.seen.any() for n in law.parameters}
@@ -126,7 +128,7 @@ class Evidence:
         panel, space, steps = self.rows.panel, self.spec.space, self.steps[block.name]
         path = self.rows.market if block.law.shared else panel.unit
         size, axis = block.matrix.shape[1], block.names.index(name)
-        laws = [law.law for law in self._estimated if law.block is block]
+        laws = [b for law in self._estimated if law.block is block for b in base_laws(law.law)]
         is_rise = len(block.names) == 1 and all(isinstance(law, Increments) for law in laws)
         # At the top of the grid every rise looks alike.
         rows = np.flatnonzero(steps.seen & (steps.after < size - 1) if is_rise else steps.seen)
@@ -165,8 +167,8 @@ class Evidence:
         else:
             owner, labels = unit, [panel.unit_label(row) for row in rows]
             remedy = (
-                f"If the path is common to a market, give {listed} one law with shared=True, last "
-                "in states(), and tell any markets apart in a column named market. If the rows are "
+                f"If the path is common to a market, give {listed} one law with shared=True, "
+                "and tell any markets apart in a column named market. If the rows are "
                 "duplicates, drop them."
             )
         return (

@@ -12,14 +12,14 @@ from pytensor.tensor import TensorVariable
 
 from bayesddc._data.table import Table
 from bayesddc._likelihood.measurements import Measurement
-from bayesddc._statement.definition import Definition
+from bayesddc._statement.definition import Aggregate
 from bayesddc._statement.hook_types import Labelled, Params, Values
 from bayesddc._support.errors import ModelError
 
 Outcomes: TypeAlias = Mapping[str, Measurement | Labelled]
 
 
-class MarketDefinition(Definition):
+class MarketDefinition(Aggregate):
     """`market` is whatever the model's own `prepare` returns, so only the model knows its type."""
 
     def prepare(self, table: Table) -> Any:

@@ -77,6 +77,9 @@ class MarketObservations:
     def concerns(self) -> list[str]:
         return list(self.panel.concerns)
 
+    def concerns_at(self, values: Mapping[str, Floats]) -> list[str]:
+        return []
+
     def describe(self) -> pd.Series:
         table = self.panel
         ends = (str(table.period_label(end)) for end in (table.period.min(), table.period.max()))
@@ -132,14 +135,14 @@ class MarketObservations:
 
     def complete(self, params: Values) -> dict[str, Floats]:
         needed = depends_on(self._graph.values(), dict(self.spec.population.variables))
-        return complete(self.spec.parameters, params, needed)
+        return complete(self.spec.parameters, self.spec.free_parts(params), needed)
 
     def _evaluate(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
         results = self._function(*(values[name] for name in self.spec.parameters))
         found = dict(zip(self._graph, map(np.array, results), strict=True))
         for name, array in found.items():
             if np.isnan(array).any():
-                self.spec.solver.solve(values)  # names the cause, if it is there
+                self.spec.solver.solve(self.spec.by_class(values)[0])  # it may name the cause
                 raise EstimationError(f"{name} is NaN at these parameters. Check their values.")
         return found
 

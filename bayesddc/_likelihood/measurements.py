@@ -16,7 +16,7 @@ from scipy.special import expit, logit
 
 from bayesddc._compile.graphs import as_data, as_floats
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._statement.counts import observe_counts, observe_histories, safe_log
+from bayesddc._statement.counts import observe_counts, observe_each, safe_log
 from bayesddc._statement.hook_types import Expression
 
 NEARLY = 1 - 1e-12  # a predicted share that rounds to 1 would rule out the data
@@ -120,4 +120,4 @@ class Histories(Measurement):
         super().__init__(log_likelihood, np.zeros(len(periods)), {"period": periods})
 
     def add(self, name: str, rows: Ints) -> None:
-        observe_histories(name, self._seen(rows)[0], int(rows.sum()))
+        observe_each(name, self._seen(rows)[0], np.ones(rows.sum()))

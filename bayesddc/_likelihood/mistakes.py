@@ -34,7 +34,8 @@ class Misfit(DataError):
 
 
 def action_names(spec: Spec) -> Array:
-    return np.array(list(dict.fromkeys([*spec.space.actions, *spec.space.kinds])), object)
+    space = spec.stand_in.space
+    return np.array(list(dict.fromkeys([*space.actions, *space.kinds])), object)
 
 
 def _earlier(spec: Spec, panel: Panel) -> Columns:
@@ -102,6 +103,7 @@ def reset_early(spec: Spec, panel: Panel) -> str | None:
 
     Were the action merely late, the variable would sometimes have moved on from that value.
     """
+    spec = spec.stand_in
     for name in _set_by_actions(spec):
         with suppress(BayesDDCError):  # the model's `observe` may make the state from other figures
             if name in panel and _always_reset(spec, panel, name) and name not in _steady(spec):
@@ -130,7 +132,7 @@ def _not_after_action(spec: Spec, panel: Panel) -> str | None:
 
 
 def _from_zero(spec: Spec, panel: Panel) -> Columns:
-    grids = spec.space.grids
+    grids = {n: grid for n, grid in spec.space.grids.items() if n not in spec.covariates}
     counted = [n for n, grid in grids.items() if np.array_equal(grid, np.arange(grid.size))]
     columns = {name: panel.numbers(name) for name in counted if name in panel}
     return {name: values - 1 for name, values in columns.items() if values.min() >= 1}
@@ -146,6 +148,7 @@ def _after_exit(spec: Spec, panel: Panel) -> NDArray[np.bool_]:
 
 
 def common(spec: Spec) -> dict[str, Mend]:
+    spec = spec.stand_in
     labels = np.array(spec.space.actions, dtype=object)
     mends = {
         "late-action": Mend(

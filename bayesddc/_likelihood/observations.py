@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesddc._compile.graphs import depends_on
+from bayesddc._compile.graphs import depends_on, interpret
 from bayesddc._data.panel import AfterExit, Panel
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._likelihood.choices import Chosen, Counted, Mixed
 from bayesddc._likelihood.evidence import Evidence, try_own_likelihood
+from bayesddc._likelihood.outcomes import Measured
 from bayesddc._likelihood.own_likelihood import add_own_likelihood
-from bayesddc._likelihood.rows import Rows
+from bayesddc._likelihood.rows import Rows, weights_of
+from bayesddc._likelihood.unseen import Bridges, Origins
 from bayesddc._solver.problem import TERMINAL, UNAVAILABLE
+from bayesddc._statement.blocks import Block
+from bayesddc._statement.conditional import add_moves
 from bayesddc._statement.heterogeneity import Population
-from bayesddc._statement.laws import Block, Steps, distinct
+from bayesddc._statement.laws import Steps, distinct
+from bayesddc._statement.outcomes import outcome_names
 from bayesddc._statement.spec import Spec
-from bayesddc._support.errors import EstimationError
+from bayesddc._support.errors import EstimationError, ModelError
 
 STRAY = 0.2  # more rows than this share after an exit may mean that the actions are miscoded
 
 
 class Observations(Rows):
-    """Each row's state and action, in the panel's order."""
+    """Each row's state and action, in the panel's order, and the units that it stands for."""
 
     def __init__(self, spec: Spec, panel: Panel) -> None:
         super().__init__(spec, panel)
@@ -40,6 +47,10 @@ class Observations(Rows):
                 f"{space.describe(self.state[i])}. Correct the row, or the model's settings."
             ),
         )
+        self._weights = weights_of(spec, panel)
+        self.weights = np.ones(len(panel), np.int64) if self._weights is None else self._weights
+        has_bridges = spec.decided.gaps == "bridge" and not (panel.is_first | panel.follows).all()
+        self.bridges = Bridges(self, self.action, self.post) if has_bridges else None
         self.steps = {block.name: self._inner_steps(block) for block in self.outside.inner_blocks}
         for block, columns in self.outside.columns():
             self.steps[block.name] = self._outside_steps(block, self.values[:, columns])
@@ -47,10 +58,28 @@ class Observations(Rows):
         self.group: Ints | None = None
         if spec.model.pool_by:
             self.group = self.of_unit(classes.dim, panel.positions(classes.dim, classes.labels))
-        traits = [self.of_unit(name, panel.numbers(name)) for name in classes.covariates]
+        traits = [self._type_covariate(name) for name in classes.covariates]
         self.covariates = np.reshape(traits, (-1, len(panel))).T[panel.is_first]
-        chosen = Chosen(self.action, self.group, self.covariates)
+        self.outcomes = [Measured(self, self.action, name) for name in outcome_names(spec.model)]
+        origins = Origins(self, spec.decided.since_new) if spec.decided.since_new else None
+        own = (self.action, self.group, self._weights, self.covariates, self.outcomes)
+        chosen = Chosen(*own, self.bridges, origins)
         self.choices = (Mixed if classes.latent else Counted)(self, chosen)
+        if self._weights is not None and try_own_likelihood(spec, panel).informs:
+            raise ModelError(
+                f"weights cannot reach what {type(spec.model).__name__}.likelihood() reads from "
+                "the panel. Repeat the rows instead, or state it with @ddc.outcome."
+            )
+
+    def _type_covariate(self, name: str) -> Floats:
+        """A state variable counts at its value on a unit's first row."""
+        if name in self.spec.space.names and self.observed[name].dtype.kind in "biuf":
+            return self.observed[name] * 1.0
+        return self.of_unit(name, self.panel.numbers(name))
+
+    @property
+    def unit_weights(self) -> Ints:
+        return self.weights[self.panel.is_first]
 
     def _require_ends(self) -> None:
         """No row may follow its unit's exit."""
@@ -72,10 +101,14 @@ class Observations(Rows):
 
     def _inner_steps(self, block: Block) -> Steps:
         space, panel = self.spec.space, self.panel
-        position = space.part(panel.previous(self.post), block.names)
-        before = block.row(position, panel.previous(self.action))
+        # A first row's own state stands in, which is right for the covariate that a law is given.
+        post = np.where(panel.is_first, self.state, panel.previous(self.post))
+        before = block.row(space, post, panel.previous(self.action))
         steps = Steps(before, space.part(self.state, block.names), panel.follows)
-        return self._possible(block, block.law.steps(steps, panel, block.matrix.shape[1]))
+        steps = block.law.steps(steps, panel, block.size)
+        if self.bridges:
+            steps = replace(steps, seen=steps.seen & ~self.bridges.after_gap)
+        return self._possible(block, steps)
 
     def _possible(self, block: Block, steps: Steps) -> Steps:
         space, matrix = self.spec.space, block.matrix
@@ -84,7 +117,7 @@ class Observations(Rows):
             ~steps.seen | np.isin(moves, matrix.rows * matrix.shape[1] + matrix.columns),
             lambda i: (
                 "the model cannot move from "
-                f"{space.describe(steps.before[i] % matrix.shape[1], block.names)} "
+                f"{block.describe_row(space, steps.before[i])} "
                 f"to {space.describe(steps.after[i], block.names)} in one step. "
                 "Check this row, and the action on the row before it."
             ),
@@ -127,7 +160,7 @@ class Observations(Rows):
     @cached_property
     def _taken(self) -> Ints:
         space = self.spec.space
-        return np.bincount(space.kind[self.action], minlength=len(space.kinds))
+        return np.bincount(space.kind[self.action], self.weights, len(space.kinds)).astype(np.int64)
 
     def _never_chosen(self) -> tuple[str, list[str]]:
         """Those kinds of action in words, and the free parameters that enter nothing else."""
@@ -135,11 +168,13 @@ class Observations(Rows):
         kinds = [repr(kind) for kind, n in zip(space.kinds, self._taken, strict=True) if not n]
         actions = [a for a, k in zip(space.actions, space.kind, strict=True) if not self._taken[k]]
         names = spec.statement.only_in(actions) if actions else []
-        return " and ".join(kinds), [name for name in names if not spec.parameters[name].is_fixed]
+        laws = [law for outcome in self.outcomes for law in outcome.laws.values()]
+        measured = depends_on(laws, spec.statement.variables)
+        return " and ".join(kinds), [n for n in names if self.spec.is_free(n) and n not in measured]
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence(self, self.steps)
+        return Evidence(self, self.steps, bool(self.bridges))
 
     @cached_property
     def _about_laws(self) -> list[str]:
@@ -176,6 +211,17 @@ class Observations(Rows):
             )
         return found
 
+    def concerns_at(self, values: Mapping[str, Floats]) -> list[str]:
+        """A warning, if the quadrature is too coarse at these parameter values."""
+        spec, normal = self.spec, self.spec.classes.normal
+        if not normal or not isinstance(self.choices, Mixed):
+            return []
+        variables = spec.population.variables
+        outputs = [self.choices.type_probabilities(spec.population)]
+        function = interpret(list(variables.values()), outputs, simplify=False)
+        (found,) = function(*(values[name] for name in variables))
+        return normal.concerns(found, self.unit_weights, len(spec.model.varying))
+
     def add_first_step(self, population: Population) -> None:
         """Add to the current PyMC model the likelihoods that need no solution."""
         covered = add_own_likelihood(self.spec, population.common, self.panel)
@@ -190,7 +236,8 @@ class Observations(Rows):
                 name = f"{block.name}_transitions_{k}" if varies else f"{block.name}_transitions"
                 own = statement.blocks[i]
                 if seen.any():
-                    own.law.add_likelihood(name, own.matrix, Steps(steps.before, steps.after, seen))
+                    weights = None if block.law.shared else self._weights
+                    add_moves(own.law, name, own.matrix, replace(steps, seen=seen, weights=weights))
 
     def add_choices(self, population: Population) -> None:
         self.choices.add(population)
@@ -203,9 +250,12 @@ class Observations(Rows):
             "unit": units[panel.unit],
             "period": np.array([*map(panel.period_label, periods)])[position],
             "market": self.market,
-            **{name: self.observed[name] for name in space.names},
+            **{name: self.observed[name] for name in space.stated_names},
             "action": np.array(space.actions, dtype=object)[self.action],
+            **{outcome.name: outcome.values for outcome in self.outcomes},
         }
+        if name := self.spec.decided.weights:
+            columns[name] = self.weights
         return pd.DataFrame(columns, panel.rows).infer_objects()
 
     def describe(self) -> pd.Series:
@@ -219,15 +269,23 @@ class Observations(Rows):
             ),
             "gaps": f"{(~panel.is_first & ~panel.follows).sum():,}",
         }
+        total = self.weights.sum()
+        if spec.decided.weights:
+            lines["weights"] = f"{total:,} rows of {self.unit_weights.sum():,} units in all"
         if any(block.law.shared for block in self.outside.blocks):
             lines["markets"] = f"{self.market.max() + 1:,}"
         states = distinct(self.state, space.size)[0]
-        for name, grid in space.grids.items():
+        for name in space.stated_names:
+            grid = space.grids[name]
             ends = used = grid[np.unique(space.part(states, [name]))]
             if name in self.outside.names:
                 ends = np.sort(self.points[:, self.outside.names.index(name)])
             low, high = (f"{x:,.7g}" if ends.dtype.kind == "f" else x for x in ends[[0, -1]])
             lines[name] = f"{low} to {high}, on {used.size} of {grid.size} grid points"
         for kind, count in zip(space.kinds, self._taken, strict=True):
-            lines[f"action {kind}"] = f"{count:,} ({count / len(panel):.2%})"
+            lines[f"action {kind}"] = f"{count:,} ({count / total:.2%})"
+        for outcome in self.outcomes:
+            low, high = np.nanmin(outcome.values), np.nanmax(outcome.values)
+            empty = f", and missing on {outcome.n_missing:,} rows" if outcome.n_missing else ""
+            lines[f"outcome {outcome.name}"] = f"{low:,.7g} to {high:,.7g}{empty}"
         return panel.described(lines, self._about_laws)

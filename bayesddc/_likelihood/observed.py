@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Protocol
 
 import pandas as pd
 
 from bayesddc._data.table import Table
+from bayesddc._kernels.jit import Floats
 from bayesddc._statement.heterogeneity import Population
 from bayesddc._statement.spec import Spec
 
@@ -36,6 +38,9 @@ class Observed(Protocol):
 
     def concerns(self) -> list[str]:
         """What in the data itself should make a reader careful."""
+
+    def concerns_at(self, values: Mapping[str, Floats]) -> list[str]:
+        """What should, at these parameter values."""
 
     def describe(self) -> pd.Series:
         """What was read, in a few lines."""

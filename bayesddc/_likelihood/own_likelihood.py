@@ -28,7 +28,8 @@ def _names(returned: object, hook: str) -> list[str]:
 
 
 def call_likelihood(spec: Spec, p: Params, data: object) -> Collection[str] | None:
-    with numpy_meaning({p[name]: list(spec.parameters[name].coords.values()) for name in p}):
+    parameters = {**spec.parameters, **spec.plain.parameters}
+    with numpy_meaning({p[name]: list(parameters[name].coords.values()) for name in p}):
         return spec.model.likelihood(p, data)
 
 

@@ -9,23 +9,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesddc._data.cells import name_key
 from bayesddc._data.panel import Panel
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._statement.grid_points import nearest, restored
 from bayesddc._statement.outside import distinct_points
 from bayesddc._statement.spec import Spec
+from bayesddc._statement.variables import Covariate, distinct_combinations
 from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, suggestion, unknown
 
 
 def _observed(spec: Spec, panel: Panel) -> dict[str, Array]:
     """What the model's `observe` returns, checked: an array by row for each state variable."""
-    given, space = spec.model.observe(panel), spec.space
+    given, states = spec.model.observe(panel), spec.model.states()
     where = f"{type(spec.model).__name__}.observe()"
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
         raise ModelError(f"{where} must return a dict of values by state variable, not {given!r}.")
     found = {name: np.asarray(given[name]) for name in given if given[name] is not None}
-    known = [*space.names, "action"]
+    known = [*states, "action"]
     for name in [name for name in found if name not in known]:
         problem = f"In {where}: {unknown('entry', name, known)}"
         if suggestion(name, [own for own in known if own not in found]):
@@ -39,23 +41,27 @@ def _observed(spec: Spec, panel: Panel) -> dict[str, Array]:
                 "rows. Give one value for each row, computed from the panel."
             )
         found[name] = values if values.ndim else np.full(len(panel), values)
-    for name, grid in space.grids.items():
+    for name, grid in states.items():
         if name not in found:
             raise ModelError(
                 f"{where} gives nothing for {name}. Give every state variable: "
                 "super().observe(panel) has those that are columns."
             )
-        if grid.dtype.kind in "iuf":
+        is_open = isinstance(grid, Covariate) and grid.values is None
+        if (found[name] if is_open else np.asarray(grid)).dtype.kind in "iuf":
             found[name] = _numbers(found[name], panel, f"In {where}: {name}")
-    if "action" in found:
-        action, top = _numbers(found["action"], panel, f"In {where}: action"), len(space.actions)
-        if (bad := ~np.isin(action, np.arange(top))).any():
-            raise ModelError(
-                f"In {where}: action is {action[bad][0]} at {panel.place(int(bad.argmax()))}. "
-                f"Give positions among {', '.join(space.actions)}, from 0 to {top - 1}."
-            )
-        found["action"] = action.astype(np.int64)
     return found
+
+
+def _positions_of_actions(spec: Spec, panel: Panel, given: Array) -> Ints:
+    where, actions = f"In {type(spec.model).__name__}.observe(): action", spec.space.actions
+    action = _numbers(given, panel, where)
+    if (bad := ~np.isin(action, np.arange(len(actions)))).any():
+        raise ModelError(
+            f"{where} is {action[bad][0]} at {panel.place(int(bad.argmax()))}. "
+            f"Give positions among {', '.join(actions)}, from 0 to {len(actions) - 1}."
+        )
+    return action.astype(np.int64)
 
 
 def _numbers(values: Array, panel: Panel, what: str) -> Array:
@@ -70,8 +76,65 @@ def _numbers(values: Array, panel: Panel, what: str) -> Array:
 
 
 def panel_of(spec: Spec, data: pd.DataFrame) -> Panel:
-    model = spec.model
-    return Panel(data, model.unit_name, model.period_name, model.periods_per_year)
+    """A table of counts needs no units, and then no periods."""
+    model, decided = spec.model, spec.decided
+    if decided.weights and isinstance(data, pd.DataFrame):
+        present = {name_key(name) for name in (*data.columns, *data.index.names) if name}
+
+        def lacks(*names: str) -> bool:
+            return present.isdisjoint(map(name_key, names))
+
+        if lacks("unit", model.unit_name, f"{model.unit_name}_id"):
+            data = data.assign(unit=np.arange(len(data)) + 1)
+            if lacks("period", model.period_name, "date", "year"):
+                data = data.assign(period=0)
+    names = model.unit_name, model.period_name
+    return Panel(data, *names, model.periods_per_year, decided.gaps == "bridge")
+
+
+def of_unit(spec: Spec, panel: Panel, name: str, values: Array) -> Array:
+    """Values that may not change within a unit."""
+    panel.require(
+        panel.is_first | (values == panel.previous(values)),
+        f"{name} changes. Correct it, or give the {spec.model.unit_name} a new id from here.",
+    )
+    return values
+
+
+def with_covariates(spec: Spec, panel: Panel) -> Spec:
+    """The model for the combinations of covariates that the panel's units have."""
+    if not spec.covariates:
+        return spec.deciding(covariates={})
+    observed, columns = _observed(spec, panel), {}
+    for name, covariate in spec.covariates.items():
+        values = observed[name]
+        if covariate.values is not None:  # so that rounding in a file makes no new value
+            index, found = nearest(covariate.values, values)
+            stated = covariate.values[index]
+            values = stated if found.all() else np.where(found, stated, values)
+        columns[name] = of_unit(spec, panel, name, values)[panel.is_first]
+    return spec.deciding(covariates=distinct_combinations(columns))
+
+
+def weights_of(spec: Spec, panel: Panel) -> Ints | None:
+    """How many identical units each row stands for."""
+    if (name := spec.decided.weights) is None:
+        return None
+    weights = panel.numbers(name, missing=True)
+    panel.require(
+        (weights >= 0) & (weights == np.round(weights)) & (weights < 2**53 / len(panel)),
+        lambda i: (
+            f"{name} is {'missing' if np.isnan(weights[i]) else f'{weights[i]:g}'}, but a weight "
+            f"counts identical {spec.model.unit_name}s, so it must be a whole number from 0 up. "
+            "Sampling weights are not supported."
+        ),
+    )
+    panel.require(
+        panel.is_first | (weights == panel.previous(weights)),
+        f"{name} changes, but a weight counts identical histories. Correct it or, if the rows are "
+        f"separate counts, drop the column of {spec.model.unit_name}s.",
+    )
+    return weights.astype(np.int64)
 
 
 class Rows:
@@ -85,12 +148,19 @@ class Rows:
         self.outside = outside = spec.statement.outside
         self.observed = observed = _observed(spec, panel)
         off_grid = {name for b in outside.blocks if b.law.off_grid for name in b.names}
-        self.state = np.zeros(len(panel), np.int64)
+        if "action" in observed:
+            observed["action"] = _positions_of_actions(spec, panel, observed["action"])
+        positions = {}
         for name, grid in spec.space.grids.items():
-            index = self._position(name, observed[name], name in off_grid)
-            self.state = self.state * grid.size + index
+            positions[name] = self._position(name, observed[name], name in off_grid)
             if name in outside.names and name not in off_grid:  # payoffs see these values
                 observed[name] = restored(grid, observed[name])
+        self.state = spec.space.flat(positions)
+        panel.require(
+            self.state >= 0,
+            f"the model was not solved for this {' and '.join(spec.space.covariates)} together. "
+            "Give each one's values in Covariate(values), and use model.solve.",
+        )
         self.inner = self.state // outside.size if outside.names else self.state
         self.values = np.zeros((len(panel), 0))
         self.points, self.point = np.zeros((1, 0)), np.zeros(len(panel), np.int64)
@@ -119,13 +189,7 @@ class Rows:
         return index
 
     def of_unit(self, name: str, values: Array) -> Array:
-        """Values that may not change within a unit."""
-        panel, unit = self.panel, self.spec.model.unit_name
-        panel.require(
-            panel.is_first | (values == panel.previous(values)),
-            f"{name} changes. Correct it, or give the {unit} a new id from here.",
-        )
-        return values
+        return of_unit(self.spec, self.panel, name, values)
 
     @cached_property
     def market(self) -> Ints:

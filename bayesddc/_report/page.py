@@ -144,6 +144,8 @@ def _sections(fit: Reported, fitted: Fitted, scenarios: Scenarios | None) -> lis
     ]
     if not predictive.observed:
         sections.pop()
+    outcomes = predictive.outcomes if isinstance(predictive, Predictive) else {}
+    sections += [_section(f"Predictive check of {name}", own) for name, own in outcomes.items()]
     return [*sections, *_result_sections(fit, fitted, scenarios, draws)]
 
 
@@ -194,6 +196,7 @@ def write_report(
             title=type(fit.model).__name__,
             model=repr(fit.model),
             info=fitted.info,
+            options="".join(f"{n}={x!r}, " for n, x in fitted.spec.decided.arguments.items()),
             sections=sections,
             max_r_hat=MAX_R_HAT,
             min_ess=MIN_ESS,

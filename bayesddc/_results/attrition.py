@@ -34,6 +34,7 @@ class _AtRisk:
     date: Ints  # periods since the panel's first
     leaves: Flags
     exits_next: Flags
+    weights: Ints
 
 
 class _Hazards:
@@ -45,11 +46,13 @@ class _Hazards:
     def __init__(self, rows: _AtRisk, strata: Ints, span: int, gap_rate: float) -> None:
         self._offset, size = strata * span, (strata.max() + 1) * span
         tenure, date = (x + self._offset[rows.unit] for x in (rows.tenure, rows.date))
-        at_risk = np.array([np.bincount(x, minlength=size) for x in (tenure, date)])
+        at_risk = np.array([np.bincount(x, rows.weights, size) for x in (tenure, date)])
         per_row = 1 / np.maximum(at_risk, 1)
-        hidden_exits = np.bincount(tenure, rows.exits_next, size) * gap_rate / (1 - gap_rate)
+        exits = np.bincount(tenure, rows.exits_next * rows.weights, size)
+        hidden_exits = exits * gap_rate / (1 - gap_rate)
         self._hidden = np.minimum(hidden_exits * per_row[0], 1 - TOLERANCE)
-        cells, left = np.unique((tenure * size + date)[rows.leaves], return_counts=True)
+        cells, cell = np.unique((tenure * size + date)[rows.leaves], return_inverse=True)
+        left = np.bincount(cell, rows.weights[rows.leaves])
         places = np.array(np.divmod(cells, size))
         hazards = np.full((2, size), 0.5)
         for _ in range(MAX_STEPS):
@@ -90,28 +93,29 @@ class Attrition:
     of who leaves, `trait`, if any explains enough.
     """
 
-    def __init__(self, panel: Panel, exits: Flags, traits: Mapping[str, Ints]) -> None:
+    def __init__(
+        self, panel: Panel, exits: Flags, traits: Mapping[str, Ints], weights: Ints
+    ) -> None:
         is_last = np.roll(panel.is_first, -1)
         self._periods, position = np.unique(panel.period, return_inverse=True)
         self._first, self._last = panel.period[panel.is_first], panel.period[is_last]
         self._exited = exits[is_last]
         start, end = self._periods[[0, -1]]
-        between = np.maximum(position[is_last] - position[panel.is_first] - 1, 0).sum()
-        present = (~panel.is_first & ~is_last).sum()
+        between = np.maximum(position[is_last] - position[panel.is_first] - 1, 0) @ weights[is_last]
+        present = weights[~panel.is_first & ~is_last].sum()
         self.gap_rate = float(between - present) / (between + 1)
 
         at_risk = ~exits & (panel.period < end)
         self._lost = np.flatnonzero(at_risk[is_last])
-        self.n_lost = self._lost.size  # before the panel's end, without an exit
+        self.n_lost = int(weights[at_risk & is_last].sum())  # early, and without an exit
         self.is_drawn = bool(self.n_lost and self._exited.any())
         self.trait = ""
         if not self.is_drawn:
             return
         unit, period = panel.unit[at_risk], panel.period[at_risk]
         exits_next = (np.roll(exits, -1) & ~is_last)[at_risk]
-        rows = _AtRisk(
-            unit, period - self._first[unit], period - start, is_last[at_risk], exits_next
-        )
+        times = period - self._first[unit], period - start
+        rows = _AtRisk(unit, *times, is_last[at_risk], exits_next, weights[at_risk])
         candidates = {
             name: _Hazards(rows, _strata(values), end - start + 1, self.gap_rate)
             for name, values in {"": 0 * self._first, **traits}.items()

@@ -15,9 +15,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bayesddc._kernels.jit import Floats
-from bayesddc._likelihood.rows import Rows
+from bayesddc._likelihood.observations import Observations
 from bayesddc._solver.matrices import to_array
-from bayesddc._statement.laws import Ageing, ByAction, Increments, Law
+from bayesddc._statement.conditional import base_laws
+from bayesddc._statement.laws import Ageing, Increments, Law
 from bayesddc._statement.policy import Policy
 from bayesddc._statement.space import Space
 from bayesddc._statement.spec import Spec, spec_of
@@ -28,13 +29,11 @@ RELATIVE, ABSOLUTE = 1e-4, 1e-8
 
 
 def _rises(law: Law) -> bool:
-    if isinstance(law, ByAction):
-        return any(map(_rises, law.laws.values()))
-    return isinstance(law, Ageing | Increments)
+    return any(isinstance(base, Ageing | Increments) for base in base_laws(law))
 
 
 def _left_out(spec: Spec, rising: bool) -> list[str]:
-    stated, grids = spec.plain.model.new_unit(), spec.space.grids
+    stated, grids = {*spec.plain.model.new_unit(), *spec.space.covariates}, spec.space.grids
     names = (n for b in spec.statement.blocks if _rises(b.law) == rising for n in b.names)
     return [name for name in names if name not in stated and grids[name].size > 1]
 
@@ -50,20 +49,28 @@ def _margin(space: Space, mass: Floats, without: Collection[str]) -> Floats:
     return mass.reshape(space.shape).sum(axes, keepdims=True)
 
 
+def _changes(rows: Observations, name: str) -> bool:
+    """Whether a state variable takes several values within some unit."""
+    values = rows.observed.get(name, rows.panel.unit)
+    return not (rows.panel.is_first | (values == rows.panel.previous(values))).all()
+
+
 @dataclass(frozen=True)
 class NewUnits:
     """One new unit for each unit in the data, with its own first values of `from_data`."""
 
     from_data: tuple[str, ...]
     first_rows: sparse.csr_array  # (units, states)
+    count: int  # of the units, with their weights
 
     @classmethod
-    def like(cls, rows: Rows) -> NewUnits:
+    def like(cls, rows: Observations) -> NewUnits:
         spec = rows.spec
         # A variable that tells a unit's class must go with that class, whatever new_unit() says.
-        names = {*open_variables(spec), spec.model.pool_by, *spec.model.type_covariates}
+        telling = [name for name in spec.model.type_covariates if not _changes(rows, name)]
+        names = {*open_variables(spec), *spec.space.covariates, spec.model.pool_by, *telling}
         from_data = tuple(name for name in spec.space.names if name in names)
-        return cls(from_data, rows.spread(rows.panel.is_first))
+        return cls(from_data, rows.spread(rows.panel.is_first), int(rows.unit_weights.sum()))
 
     def mass(self, spec: Spec, weights: Floats) -> Floats:
         """The mass on each state, when each unit has the given weight."""
@@ -80,7 +87,7 @@ class NewUnits:
             if name not in self.from_data:
                 parts.append(f"{name} at {spec.space.grids[name][0]}")
         if self.from_data:
-            units = f"{self.first_rows.shape[0]:,} {spec.model.unit_name}s"
+            units = f"{self.count:,} {spec.model.unit_name}s"
             parts.append(f"{listed(self.from_data)} as on the first rows of the data's {units}")
         return f"New {spec.model.unit_name}s begin with {'; '.join(parts)}." if parts else ""
 

@@ -18,6 +18,7 @@ from bayesddc._estimation.draws import Draws
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._likelihood.observations import Observations
 from bayesddc._support.errors import ModelError, unknown
+from bayesddc._support.limits import VARIABLE, limit_in_bytes
 
 NAME = "action"
 MAX_NUMBERS = 2**22  # a larger table goes to a temporary file, and to ArviZ in parts
@@ -50,6 +51,18 @@ def _psis(posterior: xr.Dataset, table: Floats, dim: str) -> az.ELPDData:
     compat.loo_values(result)[flat] = plain
     result.pareto_k[flat] = 0.0
     return result
+
+
+def _repeated(column: Ints, observations: Observations, by: str) -> Ints:
+    """Each unit or row as often as its weight says."""
+    weights = observations.panel.in_given_order(observations.weights)
+    weights = observations.unit_weights if by == "unit" else weights
+    if 100 * weights.sum() > limit_in_bytes():
+        raise ModelError(
+            f"LOO has a figure for each of the {weights.sum():,} that the weights count, too many "
+            f"for memory. Compare the models' mle, or raise {VARIABLE}."
+        )
+    return np.repeat(column, weights)
 
 
 class Pointwise:
@@ -89,6 +102,8 @@ class Pointwise:
 
     def groups(self) -> dict[str, xr.Dataset]:
         """ArviZ's log_likelihood and observed_data. Observations are the data's rows, in order."""
+        if self._draws.spec.decided.weights:  # ArviZ would count each row once
+            return {}
         panel, dims = self._observations.panel, ("chain", "draw", "observation")
         coords = {dim: np.arange(n) for dim, n in zip(dims, self._draws.shape, strict=False)}
         rows = {"observation": np.sort(panel.rows)}
@@ -108,6 +123,8 @@ class Pointwise:
             table = self._tabulate(logs, column.size)
         else:
             table, column = self._table, self._column
+        if self._draws.spec.decided.weights:
+            column = _repeated(column, self._observations, by)
         n_draws, results, fitted = table[..., 0].size, [], []
         for part in np.array_split(table, -(-table.size // MAX_NUMBERS), axis=-1):
             results.append(_psis(self._draws.posterior, part, by))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,10 +56,14 @@ class PolicyComparison:
         - remaining: the share of units that have not exited, in each period ahead
     notes
         Whom the result averages over, and what else its reader must know.
+    by, groups
+        The covariate that the units were split by, and the same comparison for each of its values.
     """
 
     draws: xr.Dataset
     notes: Sequence[str] = ()
+    by: str | None = None
+    groups: Mapping[Hashable, PolicyComparison] = field(default_factory=dict)
 
     @property
     def differences(self) -> xr.Dataset:
@@ -70,7 +74,11 @@ class PolicyComparison:
         """Posterior means of each outcome, and the interval of its paired difference."""
         arrays = {name: self.draws[name] for name in QUANTITIES}
         arrays["value"] = arrays["value"].expand_dims(action=[""], axis=-1)
-        return noted(paired(arrays, prob), self.notes)
+        table = paired(arrays, prob)
+        if self.groups:
+            parts = {label: own.summary(prob) for label, own in self.groups.items()}
+            table = pd.concat({"all": table, **parts}, names=[self.by])
+        return noted(table, self.notes)
 
     @property
     def paths(self) -> Bands:

@@ -111,7 +111,12 @@ class Resolver:
                 "{'RC': lambda rc: 0.75 * rc}."
             )
         self.spec, self.name = spec.plain, name
-        blocks = {block.name: i for i, block in enumerate(spec.statement.blocks)}
+        lasting = {*spec.space.covariates, spec.space.clock}
+        blocks = {
+            block.name: i
+            for i, block in enumerate(spec.statement.blocks)
+            if block.names[0] not in lasting
+        }
         try:
             self._changes = {
                 key: self._for_class(spec, k, key, change, blocks)
@@ -133,7 +138,7 @@ class Resolver:
             )
         if key not in known:
             raise ModelError(unknown("parameter or state", key, known))
-        if key in spec.model.varying and not callable(change):
+        if key in spec.model.varying and key in spec.parameters and not callable(change):
             parameter: Parameter = spec.parameters[key]
             if _n_axes(change) == len(parameter.shape):
                 return checked(key, parameter, change)[k]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,37 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._kernels.jit import Floats
-from bayesddc._likelihood.rows import Rows, panel_of
+from bayesddc._likelihood.rows import Rows, panel_of, weights_of
 from bayesddc._results.new_units import start_cautions
 from bayesddc._statement.policy import Policy
+from bayesddc._statement.space import Space
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.notes import as_notes, caution, with_notes
+
+JOINT = "covariates"
+
+
+def on_states(
+    space: Space,
+    names: Sequence[str],
+    values: Floats,
+    title: str,
+    before: Mapping[str, Sized] | None = None,
+    after: Mapping[str, Sized] | None = None,
+) -> xr.DataArray:
+    """An array over the leading state variables, between other axes, in their stated order.
+
+    Several covariates share the dimension "covariates", which selects by any of their names.
+    """
+    before, after, is_joint = before or {}, after or {}, len(space.covariates) > 1
+    own = {n: space.grids[n] for n in names if not is_joint or n not in space.covariates}
+    joint = {JOINT: range(space.shape[0])} if is_joint else {}
+    coords = {**before, **joint, **own, **after}
+    array = xr.DataArray(values.reshape([*map(len, coords.values())]), coords, list(coords), title)
+    if is_joint:
+        index = pd.MultiIndex.from_frame(pd.DataFrame(space.combinations))
+        array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, JOINT))
+    return array.transpose(*before, *joint, *(n for n in space.stated_names if n in own), *after)
 
 
 class Solution:
@@ -39,9 +65,7 @@ class Solution:
         self._space = policy.solver.space
 
     def _labelled(self, name: str, values: Floats, **more: Sequence[object]) -> xr.DataArray:
-        coords = {**self._space.grids, **more}
-        shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(values.reshape(shape).copy(), coords, list(coords), name)
+        return on_states(self._space, self._space.names, values.copy(), name, after=more)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -107,20 +131,17 @@ class Solution:
         point = pd.DataFrame(point.T).ffill(limit_area="inside").fillna(-1).to_numpy(int).T
         paths, group = np.unique(point, axis=0, return_inverse=True)
         mass = np.zeros((len(paths), outside.n_inner))
-        np.add.at(mass, (group.ravel(), rows.inner[panel.is_first]), 1)
+        weights = weights_of(rows.spec, panel) if rows.spec.decided.weights in data else None
+        counts_of_units = 1 if weights is None else weights[panel.is_first]
+        np.add.at(mass, (group.ravel(), rows.inner[panel.is_first]), counts_of_units)
         probs, move = policy.probs_at(rows.points).transpose(1, 0, 2), policy.inner_moves
         counts = np.zeros((periods.size, *outside.table.shape))
         for t, at in enumerate(paths.T):
             taken = mass[at >= 0, :, None] * probs[at[at >= 0]]
             counts[t] = taken.sum(0)
             mass[at >= 0] = (move @ taken.reshape(-1, counts[t].size).T).T
-        coords: dict[str, Sized] = {
-            "period": panel.period_axis(periods),
-            **{name: self._space.grids[name] for name in outside.inner_names},
-            "action": list(self._space.actions),
-        }
-        shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(counts.reshape(shape), coords, list(coords), "units")
+        ends = {"period": panel.period_axis(periods)}, {"action": list(self._space.actions)}
+        return on_states(self._space, outside.inner_names, counts, "units", *ends)
 
     def __repr__(self) -> str:
         text = f"<Solution on {self._space.size:,} states for actions {self._space.actions}>"

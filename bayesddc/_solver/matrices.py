@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from bayesddc._compile.graphs import as_floats, constant_value, known_shape
+from bayesddc._compile.graphs import as_floats, constant_value, held, known_shape
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._kernels.layout import ROW_SUM_TOLERANCE
 from bayesddc._support.errors import ModelError
@@ -106,15 +106,48 @@ def kronecker_product(factors: Sequence[SparseMatrix]) -> SparseMatrix:
 
 
 def stacked(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
-    """Square matrices of one size, one above the other."""
-    n, ends = matrices[0].shape[1], np.cumsum([0, *(m.n_values for m in matrices)])
+    """Matrices of one shape, one above the other."""
+    (n, width), ends = matrices[0].shape, np.cumsum([0, *(m.n_values for m in matrices)])
     return SparseMatrix(
         pt.specify_shape(pt.concatenate([m.values for m in matrices]), (int(ends[-1]),)),
         np.concatenate([m.rows + i * n for i, m in enumerate(matrices)]),
         np.concatenate([m.columns for m in matrices]),
-        (n * len(matrices), n),
+        (n * len(matrices), width),
         np.concatenate([m.index + end for m, end in zip(matrices, ends, strict=False)]),
     )
+
+
+def tiled(matrix: SparseMatrix, times: int) -> SparseMatrix:
+    """Copies of a matrix, one above the other."""
+    n, width = matrix.shape
+    rows = np.add.outer(n * np.arange(times), matrix.rows)
+    columns, index = np.tile(matrix.columns, times), np.tile(matrix.index, times)
+    return SparseMatrix(matrix.values, rows, columns, (n * times, width), index)
+
+
+def runs(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
+    """The numbers of some ranges, one range after another, and the range that each is from."""
+    lengths = stop - start
+    owner = np.repeat(np.arange(lengths.size), lengths)
+    return np.arange(owner.size) + (stop - lengths.cumsum())[owner], owner
+
+
+def in_rows(matrix: SparseMatrix, rows: Ints) -> tuple[Ints, Ints]:
+    """The entries of some rows, and each one's position among those rows."""
+    return runs(np.searchsorted(matrix.rows, rows), np.searchsorted(matrix.rows, rows + 1))
+
+
+def elements(matrix: SparseMatrix, rows: Ints, columns: Ints) -> TensorVariable:
+    """matrix[rows, columns], without a dense matrix."""
+    places, wanted = (
+        matrix.rows * matrix.shape[1] + matrix.columns,
+        rows * matrix.shape[1] + columns,
+    )
+    order = np.argsort(places, kind="stable")
+    ends = (np.searchsorted(places[order], wanted, side) for side in ("left", "right"))
+    entry, owner = runs(*ends)
+    found = matrix.values[held(matrix.index[order[entry]], "entries")]
+    return pt.zeros_like(held(np.zeros(rows.size), "moves"))[held(owner, "move")].inc(found)
 
 
 def invalid_row(matrix: SparseMatrix, values: Floats) -> tuple[int, str] | None:

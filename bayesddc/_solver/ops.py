@@ -142,6 +142,8 @@ class Solve(IterativeOp):
 
     def guess(self, node: Apply) -> TensorVariable:
         solved = Solved(*node.outputs)
+        if self.method == calls.INDUCTION:  # it needs none
+            return solved.level[None]
         return solved.relative.ravel() + solved.level
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

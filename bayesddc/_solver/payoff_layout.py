@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,14 @@ def _summands(expression: TensorVariable, sign: int = 1) -> list[Signed]:
     if isinstance(op, Neg):
         return _summands(node.inputs[0], -sign)
     return [(sign, expression)]
+
+
+def transposed(payoff: TensorVariable, order: Sequence[int]) -> TensorVariable:
+    """The payoff with its axes in another order, summand by summand, so that each stays small."""
+    if list(order) == sorted(order):
+        return payoff
+    moved = [(sign, as_floats(term).dimshuffle(*order)) for sign, term in _summands(payoff)]
+    return reduce(pt.add, [term if sign > 0 else -term for sign, term in moved])
 
 
 def _groups(payoff: TensorVariable, split: int) -> list[tuple[Signed, ...]]:

@@ -42,7 +42,6 @@ class Problem:
 
     method: str
     plan: Ints
-    graph: Graph
     inputs: tuple[TensorVariable, ...]  # payoff, weights, factors, beta
 
     def solve(self, states: Any, start: Any = None, digits: int = 0) -> Solved:
@@ -181,4 +180,4 @@ def make_problem(
         sections |= pooled_sections(sections, payoff.terms)
     plan = at.pack(sections)
     inputs = (payoff.vector, controlled.values, joined(matrices), beta)
-    return Problem(method, plan, graph, inputs)
+    return Problem(method, plan, inputs)

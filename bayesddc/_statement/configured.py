@@ -7,13 +7,14 @@ from functools import partial
 from types import MappingProxyType
 from typing import Self
 
-from bayesddc._statement.definition import Definition, settings_of
+from bayesddc._statement.definition import Definition, public_settings, settings_of
 from bayesddc._statement.heterogeneity import PLAIN
 from bayesddc._statement.parameters import Parameter, checked
 from bayesddc._statement.prior_model import check_prior
 from bayesddc._statement.priors import Prior, as_prior, is_labelled, to_json, with_labels
+from bayesddc._statement.quadrature import NormalTypes
 from bayesddc._statement.spec import spec_of
-from bayesddc._support.errors import ModelError, require_count
+from bayesddc._support.errors import ModelError, Named, require_count
 from bayesddc._support.settings import as_tuples, frozen
 
 _UNSAID = {**PLAIN, "priors": {}, "polynomial_degree": None}
@@ -40,7 +41,8 @@ class Configured(Definition):
         for name, value in settings.items():
             object.__setattr__(self, name, value)
         if not isinstance(self.beta, Prior) and "beta" not in self.varying:
-            checked("beta", Parameter(0, "discount"), self.beta)
+            domain = spec_of(self).beta_domain if self.beta == 1 else "discount"
+            checked("beta", Parameter(0, domain), self.beta)
         if self.polynomial_degree is not None:
             require_count("polynomial_degree", self.polynomial_degree)
         self.check_settings()
@@ -53,24 +55,36 @@ class Configured(Definition):
                 check_prior(name, parameter)
 
     def _holder_of_prior(self, name: str) -> str:
-        return f"{name}_mean" if self.pool_by and name in self.varying else name
+        has_centre = self.pool_by or isinstance(self.n_types, NormalTypes)
+        return f"{name}_mean" if has_centre and name in self.varying else name
 
     def _order_by_label(self, labelled: Mapping[str, object]) -> None:
         """Labelled priors were taken in the order given, until the coords were known."""
         if not labelled:
             return
         priors = {**self.priors, "beta": self.beta}
+        # Until they are ordered, a whole vector's values cannot be matched with its fixed elements.
+        spec = spec_of(self)
+        waiting = labelled.keys() & spec.classes.normalised.keys()
+        others = {name: prior for name, prior in self.priors.items() if name not in waiting}
+        object.__setattr__(self, "priors", MappingProxyType(others))
         for name, prior in labelled.items():
-            coords = spec_of(self).parameters[self._holder_of_prior(name)].coords
-            priors[name] = with_labels(prior, coords, f"the prior of {name}")
+            coords = Named("parameter", spec.parameters)[self._holder_of_prior(name)].coords
+            try:
+                priors[name] = with_labels(prior, coords, f"the prior of {name}")
+            except ModelError:
+                if name not in spec.classes.normalised:
+                    raise
+                coords = spec.classes.base[name].coords
+                priors[name] = with_labels(prior, coords, f"the prior of {name}")
         object.__setattr__(self, "beta", priors.pop("beta"))
         object.__setattr__(self, "priors", MappingProxyType(priors))
-        del spec_of(self).parameters
+        del spec.parameters, spec.classes
 
     def __repr__(self) -> str:
-        settings = settings_of(self).items()
-        shown = (f"{n}={v!r}" for n, v in settings if n not in _UNSAID or v != _UNSAID[n])
-        return f"{type(self).__name__}({', '.join(shown)})"
+        settings = settings_of(self)
+        names = [n for n in public_settings(self) if n not in _UNSAID or settings[n] != _UNSAID[n]]
+        return f"{type(self).__name__}({', '.join(f'{n}={settings[n]!r}' for n in names)})"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Configured) or type(other) is not type(self):

@@ -54,13 +54,14 @@ def _as_given(seen: TensorVariable, log_likelihood: TensorVariable) -> TensorVar
     return seen * log_likelihood
 
 
-def observe_histories(name: str, log_likelihood: TensorVariable, n: int) -> None:
-    """Add whole histories to the current PyMC model, from the log-likelihood of each."""
+def observe_each(name: str, log_likelihood: TensorVariable, counts: ArrayLike) -> None:
+    """Add events to the current PyMC model, from each one's log-likelihood and its count."""
     import pymc as pm
 
-    seen = pm.Data(f"{name}_seen", np.ones(n))
+    counts = np.asarray(counts, np.float64)
+    seen = pm.Data(f"{name}_seen", counts)
     variable = pm.CustomDist(name, log_likelihood, logp=_as_given, observed=seen)
-    variable.tag.outcomes = np.ones(n), log_likelihood
+    variable.tag.outcomes = counts, log_likelihood
 
 
 def log_sum_exp(logs: TensorVariable, axis: int) -> TensorVariable:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bayesddc._data.mend import Mend
 from bayesddc._data.panel import Panel
+from bayesddc._statement.decided import SETTING
 from bayesddc._statement.hook_types import (
     Columns,
     Expression,
@@ -24,7 +25,8 @@ from bayesddc._statement.hook_types import (
 )
 from bayesddc._statement.laws import Transitions
 from bayesddc._statement.parameters import Parameter
-from bayesddc._statement.space import Action, GridValues
+from bayesddc._statement.space import Action
+from bayesddc._statement.variables import Covariate, GridValues
 from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, unknown
 
@@ -46,11 +48,12 @@ class Definition(_Settings):
     beta: Any = None
     priors: Values = field(default_factory=dict)
     varying: Any = ()
-    n_types: int = 1
+    n_types: Any = 1
     type_covariates: Any = ()
     pool_by: str | None = None
     pool_levels: Any = None
     polynomial_degree: int | None = None
+    _decided: Values | None = None
 
     unit_name: ClassVar[str] = "unit"
     period_name: ClassVar[str] = "period"
@@ -60,13 +63,13 @@ class Definition(_Settings):
         """A copy with some settings changed."""
         for name in settings:
             if name not in settings_of(self):
-                raise ModelError(unknown("setting", name, settings_of(self)))
+                raise ModelError(unknown("setting", name, public_settings(self)))
         return dataclasses.replace(self, **settings) if settings else self
 
     # The statement
 
     def states(self) -> Mapping[str, GridValues]:
-        """Each state variable's grid. List first those that actions move or depend on."""
+        """Each state variable's grid, `Clock` or `Covariate`, in any order."""
         raise ModelError(f"{type(self).__name__} must define states().")
 
     def actions(self, s: StateArrays) -> Mapping[str, Action]:
@@ -111,8 +114,7 @@ class Definition(_Settings):
 
         An entry "action", of positions among the actions, takes the place of that column.
         """
-        grids = {name: np.asarray(grid) for name, grid in self.states().items()}
-        return {name: _column(panel, name, grid) for name, grid in grids.items()}
+        return {name: _column(panel, name, grid) for name, grid in self.states().items()}
 
     def likelihood(self, p: Params, data: Any, /) -> Collection[str] | None:
         """Add observed PyMC variables for more than the choices and transitions in a `Panel`.
@@ -158,8 +160,19 @@ class Definition(_Settings):
         return {}
 
 
-def _column(panel: Panel, name: str, grid: Array) -> Array:
+class Aggregate(Definition):
+    """A model of a market's totals. Its hooks get arrays whose axes are in the stated order."""
+
+
+def _column(panel: Panel, name: str, grid: GridValues) -> Array:
+    if isinstance(grid, Covariate) and grid.values is None:
+        return panel.numbers_or_labels(name)
+    grid = np.asarray(grid)
     return panel.numbers(name) if grid.dtype.kind in "iuf" else grid[panel.positions(name, grid)]
+
+
+def public_settings(model: Definition) -> list[str]:
+    return [item.name for item in dataclasses.fields(model) if item.name != SETTING]
 
 
 def settings_of(model: Definition) -> dict[str, Any]:

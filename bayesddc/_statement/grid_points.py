@@ -16,8 +16,10 @@ def nearest(grid: Array, values: ArrayLike) -> tuple[Ints, Bools]:
     """The position of each value's nearest grid point, and whether it is that point."""
     values = np.asarray(values)
     if grid.dtype.kind not in "iuf":
-        matches = values[..., None].astype(str) == grid.astype(str)
-        return matches.argmax(-1), matches.any(-1)
+        grid, values = grid.astype(str), values.astype(str)
+        order = np.argsort(grid)
+        index = order[np.minimum(np.searchsorted(grid[order], values), grid.size - 1)]
+        return index, grid[index] == values
     order = np.argsort(grid)
     index = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]
     found = _same_in_double(grid, index, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from bayesddc._compile.graphs import as_floats, constant_value, known_shape
+from bayesddc._compile.graphs import as_floats, known_shape
 from bayesddc._data.panel import Panel
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._solver.matrices import SparseMatrix, as_sparse, stacked, to_dense
+from bayesddc._solver.matrices import SparseMatrix, as_sparse, to_dense
 from bayesddc._statement.counts import observe_counts, safe_log
 from bayesddc._statement.hook_types import Expression, TensorOrFloats, Values
 from bayesddc._statement.parameters import Parameter
@@ -38,11 +38,14 @@ class Steps:
     before: Ints  # the post-decision position one period earlier
     after: Ints
     seen: NDArray[np.bool_]  # the rows that have a move
+    weights: Ints | None = None  # how many moves each row stands for
 
     def tally(self, shape: tuple[int, int]) -> tuple[Ints, Ints, Ints]:
         """The distinct moves, and how often each occurred."""
         moves = self.before[self.seen] * shape[1] + self.after[self.seen]
-        moves, _, counts = distinct(moves, math.prod(shape))
+        moves, position, counts = distinct(moves, math.prod(shape))
+        if self.weights is not None:
+            counts = np.bincount(position, self.weights[self.seen]).astype(np.int64)
         return *np.divmod(moves, shape[1]), counts
 
 
@@ -103,38 +106,14 @@ Transitions: TypeAlias = Mapping[Any, Motion | Mapping[str, Motion]]
 """By state variable, or tuple of them: its motion, or its motion after each action."""
 
 
-@dataclass(frozen=True)
-class Block:
-    """State variables that move together, and independently of the others."""
-
-    names: tuple[str, ...]
-    law: Law
-    matrix: SparseMatrix
-
-    @property
-    def name(self) -> str:
-        return "_".join(self.names)
-
-    def row(self, position: Ints, action: Ints) -> Ints:
-        """The row of the matrix, from the post-decision position and the action."""
-        if not isinstance(self.law, ByAction):
-            return position
-        return position + self.matrix.shape[1] * self.law.choice[action]
-
-
-def matrix_rows(table: Ints, blocks: Sequence[Block]) -> Ints:
-    """A table of post-decision states over some blocks, as rows of their matrices' product."""
-    if not any(isinstance(block.law, ByAction) for block in blocks):
-        return table
-    positions = np.unravel_index(np.maximum(table, 0), [b.matrix.shape[1] for b in blocks])
-    actions = np.arange(table.shape[1])
-    rows = tuple(block.row(at, actions) for block, at in zip(blocks, positions, strict=True))
-    flat = np.ravel_multi_index(rows, [block.matrix.shape[0] for block in blocks])
-    return np.where(table < 0, table, flat)
-
-
-def _size(grids: Grids) -> int:
+def size_of(grids: Grids) -> int:
     return math.prod(grid.size for grid in grids.values())
+
+
+def _plain(argument: object, what: str) -> object:
+    if callable(argument):
+        raise ModelError(f"A function can give {what} only with given=, the variable it takes.")
+    return argument
 
 
 @dataclass(frozen=True)
@@ -154,12 +133,17 @@ class Chain(Law):
     signed
         Whether entries may be negative, as a `RandomGrid`'s are. Such a chain can be solved, but
         not observed or simulated.
+    given
+        Another state variable, on whose value after today's action the matrix depends. Then
+        `probabilities` has a leading axis over that variable's values, or is a function from an
+        array of those values to such an array.
     """
 
-    probabilities: Matrix
+    probabilities: Matrix | Sequence[Matrix] | Callable[[Array], Matrix | Sequence[Matrix]]
     shared: bool = False
     binned: bool = False
     signed: bool = False
+    given: str | None = None
 
     @staticmethod
     def parameter(
@@ -179,11 +163,11 @@ class Chain(Law):
 
     def matrix(self, grids: Grids) -> SparseMatrix:
         what = f"the transition matrix of {', '.join(grids)}"
-        probabilities = self.probabilities
+        probabilities = _plain(self.probabilities, what)
         if len(grids) == 1:
             (grid,) = grids.values()
             probabilities = by_label(probabilities, {"from": list(grid), "to": list(grid)}, what)
-        matrix, n = as_sparse(probabilities, what), _size(grids)
+        matrix, n = as_sparse(probabilities, what), size_of(grids)
         if matrix.shape != (n, n):
             raise ModelError(f"The shape of {what} must be {(n, n)}, not {matrix.shape}.")
         matrix.signed = self.signed
@@ -195,14 +179,16 @@ class Increments(Law):
     """A variable that rises by k grid points with probability p[k], and stops at the last.
 
     Where the data has the column named by `observed`, it gives the rise that led to each row,
-    in place of the difference between rows.
+    in place of the difference between rows. `given` is as in `Chain`: `p` then has a row for each
+    value of that variable.
     """
 
-    p: Expression
+    p: Expression | Values | Callable[[Array], Expression]
     observed: str | None = None
+    given: str | None = None
 
     def matrix(self, grids: Grids) -> SparseMatrix:
-        p, n = as_floats(self.p), _size(grids)
+        p, n = as_floats(_plain(self.p, f"the increments of {', '.join(grids)}")), size_of(grids)
         if p.ndim != 1:
             raise ModelError(
                 f"The increments of {', '.join(grids)} need a vector of probabilities."
@@ -254,44 +240,14 @@ class Ageing(Law):
     """A variable that moves up one grid point each period, and stays at the last."""
 
     def matrix(self, grids: Grids) -> SparseMatrix:
-        return _moving(_size(grids), 1)
+        return _moving(size_of(grids), 1)
 
 
 class Fixed(Law):
     """A variable that only actions move."""
 
     def matrix(self, grids: Grids) -> SparseMatrix:
-        return _moving(_size(grids), 0)
-
-
-@dataclass(frozen=True)
-class ByAction(Law):
-    """A law for each action. Their matrices stand one above the other."""
-
-    laws: Mapping[str, Law]  # the distinct ones, each under its first action's name
-    choice: Ints  # each action's position among them
-    grids: Grids
-
-    def matrix(self, grids: Grids) -> SparseMatrix:
-        return stacked([law.matrix(grids) for law in self.laws.values()])
-
-    def steps(self, steps: Steps, panel: Panel, size: int) -> Steps:
-        """A row with no known action before it has no law, so it counts for none."""
-        which, position = np.divmod(steps.before, size)
-        before, after = steps.before, steps.after
-        for i, law in enumerate(self.laws.values()):
-            rows = steps.seen & (which == i)
-            own = law.steps(Steps(position, steps.after, rows), panel, size)
-            before = np.where(rows, i * size + own.before, before)
-            after = np.where(rows, own.after, after)
-        return Steps(before, after, steps.seen)
-
-    def add_likelihood(self, name: str, matrix: SparseMatrix, steps: Steps) -> None:
-        which, before = np.divmod(steps.before, matrix.shape[1])
-        for i, (action, law) in enumerate(self.laws.items()):
-            own, seen = law.matrix(self.grids), steps.seen & (which == i)
-            if seen.any() and constant_value(own.values) is None:
-                law.add_likelihood(f"{name}_after_{action}", own, Steps(before, steps.after, seen))
+        return _moving(size_of(grids), 0)
 
 
 def _moving(n: int, step: int) -> SparseMatrix:

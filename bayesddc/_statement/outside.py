@@ -1,6 +1,6 @@
 """State variables that come from outside the unit: shared by a market, or observed off the grid.
 
-They are the last in a model's states. The others are the inner states. A point is one value of
+They are the last in the engine's order. The others are the inner states. A point is one value of
 each outside variable, and arrays of points have a column for each.
 """
 
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._statement.blocks import Block, matrix_rows
 from bayesddc._statement.grid_points import nearest
-from bayesddc._statement.laws import Block, matrix_rows
 from bayesddc._statement.space import Space
 from bayesddc._support.errors import ModelError
 
@@ -28,11 +28,15 @@ class Outside:
         self.inner_blocks, self.blocks = list(blocks[:first]), list(blocks[first:])
         self.names = tuple(name for block in self.blocks for name in block.names)
         self.inner_names = space.names[: len(space.names) - len(self.names)]
-        if self.names and (not all(flags[first:]) or space.reach > len(self.inner_names)):
+        if not all(flags[first:]):
             raise ModelError(
-                "State variables that are shared, binned or continuous must come last in "
-                "states(), and no action may move or depend on them. "
-                f"Check {', '.join(self.names)}."
+                "In a market, state variables that are shared, binned or continuous must come "
+                f"last in states(). Check {', '.join(self.names)}."
+            )
+        if moved := [name for name in self.names if name in space.touched]:
+            raise ModelError(
+                f"{moved[0]} is shared, binned or continuous, so no action may move or depend on "
+                "it. To bar an action at some of its values, give it a payoff of -inf there."
             )
         for name in self.names:
             if space.grids[name].dtype.kind not in "iuf":
@@ -46,6 +50,11 @@ class Outside:
         if self.inner_names:
             return matrix_rows(self.space.table_over(len(self.inner_names)), self.inner_blocks)
         return np.minimum(self.space.table[:1], 0)
+
+    @property
+    def inner_axes(self) -> list[str]:
+        """The inner variables in their stated order, and an axis for points."""
+        return [*(name for name in self.space.stated_names if name in self.inner_names), ""]
 
     def columns(self) -> Iterator[tuple[Block, slice]]:
         end = 0

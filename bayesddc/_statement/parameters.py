@@ -53,6 +53,9 @@ class Parameter:
     caveat
         What a reader must know of any scenario that changes this parameter, such as that the
         answer rests on a normalisation. Results and reports repeat it.
+    fixed
+        For a vector, the elements that are a normalisation, by label: ``{"small": 0}``. Hooks and
+        scenarios see the whole vector, and estimates leave those elements out.
     """
 
     prior: Any
@@ -62,6 +65,7 @@ class Parameter:
     ordered: bool = False
     transform: Transform | None = None
     caveat: str = ""
+    fixed: Mapping[Any, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.domain not in DOMAINS:

@@ -91,10 +91,12 @@ class PayoffChecks:
             with np.errstate(all="ignore"), warnings.catch_warnings(), numpy_meaning({}):
                 warnings.simplefilter("ignore")
                 given = self._statement.spec.model.payoffs(
-                    Named("parameter", self._values), Named("state variable", space.values)
+                    Named("parameter", self._values), Named("state variable", space.stated_values)
                 )
             plain = {a: u for a, u in given.items() if isinstance(u, np.ndarray | np.number)}
-            plain = {a: np.broadcast_to(u, space.shape).astype(float) for a, u in plain.items()}
+            for action, u in plain.items():
+                whole = np.broadcast_to(u, space.stated_shape).astype(float)
+                plain[action] = whole.transpose(space.order(space.stated_names))
         except Exception:  # they use what only tensors have, so NumPy gives them no meaning
             return
         for action, expected in plain.items() if plain and self._on_grid else ():

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
-from bayesddc._compile.graphs import as_floats, interpret
-from bayesddc._kernels import calls, forward
+from bayesddc._compile.graphs import interpret
+from bayesddc._kernels import calls, forward, periods
 from bayesddc._kernels import layout as at
-from bayesddc._kernels.jit import Floats
-from bayesddc._solver.matrices import invalid_row, to_array
+from bayesddc._kernels.jit import Floats, Ints
+from bayesddc._solver.matrices import invalid_row
 from bayesddc._solver.ops import Solved
 from bayesddc._solver.problem import TERMINAL, UNAVAILABLE
-from bayesddc._statement.statement import Stated, Statement, as_state, placeholders
+from bayesddc._statement.blocks import joint_entries
+from bayesddc._statement.statement import Stated, Statement, placeholders
 from bayesddc._support.errors import EstimationError, ModelError
 
 # Long-run shares are discounted occupancies, with a discount factor this near to one. That limit
@@ -58,18 +59,8 @@ class Solver:
     @cached_property
     def payoffs_at(self) -> Callable[..., list[Floats]]:
         """(values, points) -> each action's payoff, broadcasting to (inner states..., points)."""
-        outside, inner = self.statement.outside, self.statement.outside.inner_names
         points = pt.matrix(dtype="float64")
-        states = {
-            name: as_state(
-                self.space.grids[name].reshape([-1 if n == name else 1 for n in (*inner, "")])
-            )
-            for name in inner
-        }
-        for i, name in enumerate(outside.names):
-            states[name] = pt.shape_padleft(points[:, i], len(inner))
-        payoffs = [as_floats(u) for u in self.statement.payoffs_at(states).values()]
-        function = interpret([*self._inputs.values(), points], payoffs)
+        function = interpret([*self._inputs.values(), points], self.statement.payoffs_at(points))
         return lambda values, at: function(*(values[name] for name in self._inputs), at)
 
     @cached_property
@@ -83,6 +74,10 @@ class Solver:
             if block.law.continuous
         }
         return lambda values, block: functions[block.name](*(values[n] for n in self._inputs))
+
+    @cached_property
+    def inner_entries(self) -> tuple[Ints, Ints, list[Ints]]:
+        return joint_entries(self.space, self.statement.outside.inner_blocks)
 
     def solve(self, values: Mapping[str, Floats], near: Policy | None = None) -> Policy:
         """Solve at checked values, starting from a nearby solution if there is one."""
@@ -100,7 +95,7 @@ class Solver:
         space = self.space
         for block, values in zip(self.statement.blocks, entries, strict=True):
             if bad := invalid_row(block.matrix, values):
-                row = space.describe(bad[0], block.names)
+                row = block.describe_row(space, bad[0])
                 raise ModelError(f"The transition row from {row} {bad[1]}.")
         payoffs = interpret(list(self._inputs.values()), list(self.statement.payoffs.values()))
         possible = np.zeros(space.size, bool)
@@ -170,16 +165,22 @@ class Policy:
     def inner_moves(self) -> sparse.csr_array:
         """The matrix from the mass on each (inner state, action) to next period's inner states."""
         outside = self.solver.statement.outside
-        matrices = map(to_array, [block.matrix for block in outside.inner_blocks], self.entries)
-        chance = sparse.csr_array(reduce(sparse.kron, matrices, sparse.eye_array(1)))
+        rows, columns, parts = self.solver.inner_entries
+        values = np.ones(rows.size)
+        for entries, part in zip(self.entries, parts, strict=False):
+            values *= entries[part]
+        chance = sparse.csr_array((values, (rows, columns)), (rows[-1] + 1, outside.n_inner))
         post = outside.table.ravel()
         return sparse.csr_array(chance[np.maximum(post, 0)].multiply((post >= 0)[:, None]).T)
 
-    def advance(self, mass: Floats, periods: int) -> tuple[Floats, Floats]:
+    def advance(self, mass: Floats, n_periods: int) -> tuple[Floats, Floats]:
         """The mass that takes each action in each period, and the distribution afterwards."""
         mass = np.ascontiguousarray(mass).reshape(self.solved.relative.shape)
-        process = (self.solver.problem.plan, self.weights, self.factors, self.solved.probs)
-        taken, mass = forward.advance(*process, mass, periods)
+        plan, probs = self.solver.problem.plan, self.solved.probs
+        if self.solver.space.clock:
+            taken, mass = periods.advance(plan, self.weights, probs, mass, n_periods)
+        else:
+            taken, mass = forward.advance(plan, self.weights, self.factors, probs, mass, n_periods)
         return taken, mass.ravel()
 
     def occupancy(self, start: Floats) -> Floats:
@@ -200,6 +201,9 @@ class Policy:
             return np.zeros(mass.size)
         start = mass / total
         problem = self.solver.problem
+        if self.solver.space.clock:
+            mass = np.ascontiguousarray(mass).reshape(self.solved.relative.shape)
+            return periods.visits(problem.plan, self.weights, self.solved.probs, mass).ravel()
         ends = (self.solver.space.table == TERMINAL).any()
         # Without exits, solve for the change from `start`, which stays small however patient.
         source = start.copy() if ends else PATIENCE * (self.advance(start, 1)[1] - start)

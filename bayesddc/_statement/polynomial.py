@@ -27,8 +27,8 @@ from bayesddc._kernels.calls import Bind, Call
 from bayesddc._kernels.jit import Floats, Ints
 from bayesddc._solver.matrices import kronecker_product, to_array, to_dense
 from bayesddc._solver.ops import IterativeOp, KernelOp, floats
+from bayesddc._statement.blocks import Block
 from bayesddc._statement.hook_types import TensorOrFloats
-from bayesddc._statement.laws import Block
 from bayesddc._statement.outside import Outside
 from bayesddc._support.errors import ModelError
 

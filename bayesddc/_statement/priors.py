@@ -15,7 +15,7 @@ import numpy as np
 from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, suggestion, unknown
 from bayesddc._support.labels import Coords, by_label, has_labels, without_labels
-from bayesddc._support.settings import as_tuples
+from bayesddc._support.settings import Marked, as_tuples
 
 if TYPE_CHECKING:
     from pymc import Distribution
@@ -123,6 +123,8 @@ def to_json(value: object) -> Any:
     """Settings and priors as JSON values. `as_prior` reads the priors back."""
     if isinstance(value, Prior):
         return {"distribution": value.distribution, **to_json(value.arguments)}
+    if isinstance(value, Marked):
+        return repr(value)
     if isinstance(value, np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):

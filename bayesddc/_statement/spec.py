@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,21 +11,27 @@ import numpy as np
 
 from bayesddc._compile.graphs import depends_on
 from bayesddc._kernels.jit import Floats
-from bayesddc._statement.definition import Definition, settings_of
+from bayesddc._statement.arrangement import Mover
+from bayesddc._statement.blocks import movers
+from bayesddc._statement.decided import SETTING, Decided
+from bayesddc._statement.definition import Aggregate, Definition, settings_of
 from bayesddc._statement.extrapolation import Extrapolation
 from bayesddc._statement.heterogeneity import PLAIN, Classes, Population
 from bayesddc._statement.hook_types import Values
+from bayesddc._statement.normalised import Normalised
 from bayesddc._statement.parameters import Parameter, complete
 from bayesddc._statement.payoff_checks import PayoffChecks
 from bayesddc._statement.policy import Solver
 from bayesddc._statement.priors import Prior, to_json
 from bayesddc._statement.space import Space
-from bayesddc._statement.statement import Statement, placeholders
+from bayesddc._statement.statement import Statement, placeholders, stated_transitions
+from bayesddc._statement.variables import Clock, Covariate, covariates_in, distinct_combinations
 from bayesddc._support.errors import ModelError, Named
 from bayesddc._support.labels import first_labels
 from bayesddc._support.settings import frozen
 
 _KEY = "bayesddc spec"  # no attribute can have this name, so no subclass's can clash with it
+MAX_VARIANTS = 16
 
 
 def spec_of(model: Definition) -> Spec:
@@ -61,40 +68,92 @@ class Spec:
         }
         key = repr({name: to_json(frozen(value)) for name, value in changes.items()})
         if key not in self._variants:
+            if len(self._variants) >= MAX_VARIANTS:
+                self._variants.pop(next(iter(self._variants)), None)
             self._variants[key] = self.replace(**changes)
         return self._variants[key]
 
     @cached_property
-    def classes(self) -> Classes:
-        return Classes(self.model)
+    def decided(self) -> Decided:
+        return Decided(**(getattr(self.model, SETTING) or {}))
+
+    def deciding(self, **changes: Any) -> Spec:
+        """The model with some fields of `decided` changed."""
+        decided = dataclasses.replace(self.decided, **changes)
+        return self if decided == self.decided else self.settled({SETTING: decided.as_setting})
 
     @cached_property
-    def plain(self) -> Spec:
-        """The model of one class of units."""
-        if not self.model.varying:
+    def covariates(self) -> dict[str, Covariate]:
+        return covariates_in(self.model.states())
+
+    @cached_property
+    def stand_in(self) -> Spec:
+        """The model with any values for its covariates, for what does not depend on them."""
+        own = self.covariates
+        if own.keys() == self.decided.covariates.keys():
             return self
-        own = self.model.parameters().keys() - (self.model.varying if self.classes.latent else ())
-        priors = {name: prior for name, prior in self.model.priors.items() if name in own}
-        by_type = self.classes.latent and "beta" in self.model.varying
-        beta = self.model.beta
-        if by_type and not isinstance(beta, Prior):
-            beta = float(np.mean(beta))
-        return self.replace(**PLAIN, priors=priors, beta=beta)
+        return self.deciding(
+            covariates={n: (1.0,) if c.values is None else (c[0].item(),) for n, c in own.items()}
+        )
 
     @cached_property
-    def parameters(self) -> dict[str, Parameter]:
-        base = {
-            **self.model.parameters(),
-            "beta": Parameter(self.model.beta, "discount", {}, "discount factor"),
-        }
+    def beta_domain(self) -> str:
+        """With a clock, beta may be 1."""
+        try:
+            has_clock = any(isinstance(grid, Clock) for grid in self.model.states().values())
+        except Exception:  # the states await settings from the data, and are checked again then
+            has_clock = self.model.beta == 1
+        return "unit" if has_clock else "discount"
+
+    @cached_property
+    def classes(self) -> Classes:
+        beta = Parameter(self.model.beta, self.beta_domain, {}, "discount factor")
+        base = {**self.model.parameters(), "beta": beta}
         for name, parameter in base.items():
             if not isinstance(parameter, Parameter):
                 raise ModelError(f"Parameter {name} must be a ddc.Parameter, not {parameter!r}.")
-        return self.classes.parameters(base, self.model.priors)
+        names = [] if self.decided.whole else [name for name, p in base.items() if p.fixed]
+        return Classes(self.model, base, {name: Normalised.of(name, base[name]) for name in names})
+
+    @cached_property
+    def plain(self) -> Spec:
+        """The model of one class of units, with its vectors whole."""
+        model, classes = self.model, self.classes
+        if not model.varying and not classes.normalised:
+            return self
+        own = classes.base.keys() - (model.varying if classes.latent else ())
+        priors = {n: x for n, x in model.priors.items() if n in own - classes.normalised.keys()}
+        beta = model.beta
+        if classes.latent and "beta" in model.varying and not isinstance(beta, Prior):
+            beta = float(np.mean(beta))
+        decided = dataclasses.replace(self.decided, whole=bool(classes.normalised))
+        return self.replace(**PLAIN, priors=priors, beta=beta, **{SETTING: decided.as_setting})
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        return self.classes.parameters(self.model.priors)
+
+    def is_free(self, name: str) -> bool:
+        """Whether one of the plain model's parameters is estimated."""
+        return not all(self.parameters[own].is_fixed for own in self.classes.behind(name))
+
+    def _movers(self) -> list[Mover]:
+        return movers(stated_transitions(self, placeholders(self)))
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.model.states(), lambda s: self.model.actions(Named("state variable", s)))
+        model = self.model
+        if self.plain is not self:
+            return self.plain.space
+        is_market, states = isinstance(model, Aggregate), model.states()
+        if is_market and any(isinstance(grid, Clock | Covariate) for grid in states.values()):
+            raise ModelError("A Clock and a Covariate are for panels. In a market, give a grid.")
+        return Space(
+            states,
+            lambda s: model.actions(Named("state variable", s)),
+            None if is_market else self._movers,
+            self.decided.covariates,
+        )
 
     @cached_property
     def population(self) -> Population:
@@ -112,7 +171,7 @@ class Spec:
 
     @cached_property
     def solver(self) -> Solver:
-        return self.plain.solver if self.model.varying else Solver(self)
+        return Solver(self) if self.plain is self else self.plain.solver
 
     @cached_property
     def extrapolation(self) -> Extrapolation:
@@ -120,11 +179,21 @@ class Spec:
 
     @cached_property
     def new_units(self) -> Floats:
-        """The distribution of new units over states."""
+        """The distribution of new units over states.
+
+        Combinations of covariates are equally likely, unless `new_unit()` says otherwise of stated
+        ones.
+        """
+        space, stated = self.space, dict(self.model.new_unit())
         blocks = self.statement.outside.blocks
         off_grid = [name for block in blocks if block.law.off_grid for name in block.names]
-        states = np.ravel(self.space.locate(self.model.new_unit(), "new_unit()", off_grid))
-        return np.bincount(states, minlength=self.space.size) / states.size
+        if self.decided.covariates:
+            stated = {name: x for name, x in stated.items() if name not in space.covariates}
+        if open_ := [name for name in space.covariates if name not in stated]:
+            others = distinct_combinations({name: space.combinations[name] for name in open_})
+            stated = {name: np.asarray(x)[..., None] for name, x in stated.items()} | others
+        states = np.ravel(space.locate(stated, "new_unit()", off_grid))
+        return np.bincount(states, minlength=space.size) / states.size
 
     def given(self, params: Values) -> Spec:
         """The model with the settings that given parameters decide."""
@@ -134,16 +203,25 @@ class Spec:
         if self.model.pool_by and self.model.pool_levels is None:
             levels = first_labels(params.get(self.model.varying[0]), self.model.pool_by)
             settings |= {"pool_levels": levels} if levels else {}
-        return self.settled(settings)
+        spec = self.settled(settings)
+        if spec.decided.covariates and all(c.values is not None for c in spec.covariates.values()):
+            return spec.deciding(covariates={})
+        return spec
+
+    def free_parts(self, params: Values) -> Values:
+        """The values, without the fixed elements of any vector that was given whole."""
+        vectors = [own for name, own in self.classes.normalised.items() if name in params]
+        parts = {v.name: v.without_fixed(params[v.name], self.parameters[v.name]) for v in vectors}
+        return {**params, **parts}
 
     def values(self, params: Values, *also: str) -> dict[str, Floats]:
         """Checked values. Parameters that a solution does not depend on may be left out."""
         used = depends_on(self.solver.problem.inputs, self.statement.variables)
-        return complete(self.parameters, params, [*used, *also])
+        needed = [own for name in (*used, *also) for own in self.classes.behind(name)]
+        return complete(self.parameters, self.free_parts(params), needed)
 
     def by_class(self, values: Mapping[str, Floats]) -> list[dict[str, Floats]]:
-        names = self.plain.parameters
-        return [self.classes.values_of(k, values, names) for k in range(self.classes.n)]
+        return [self.classes.values_of(k, values) for k in range(self.classes.n)]
 
     def class_of(self, group: object) -> int:
         classes = self.classes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Protocol, TypeVar
@@ -15,14 +15,16 @@ from pytensor.tensor import TensorVariable
 from bayesddc._compile.graphs import as_floats, depends_on, held
 from bayesddc._compile.numpy_meaning import NoTensorVersion, numpy_meaning
 from bayesddc._kernels.jit import Floats, Ints
-from bayesddc._solver.matrices import as_sparse
 from bayesddc._solver.ops import Solved
-from bayesddc._solver.payoff_layout import conform
+from bayesddc._solver.payoff_layout import conform, transposed
 from bayesddc._solver.problem import UNAVAILABLE, Problem, make_problem
+from bayesddc._solver.staged import Slices, Stage, staged_problem
+from bayesddc._statement.blocks import Block, blocks_of, joint_matrix, levels_after, matrix_rows
+from bayesddc._statement.conditional import ByAction
 from bayesddc._statement.counts import log_sum_exp
 from bayesddc._statement.definition import Definition
 from bayesddc._statement.hook_types import Expression, States
-from bayesddc._statement.laws import Block, ByAction, Chain, Fixed, Grids, Law, Motion, matrix_rows
+from bayesddc._statement.laws import Fixed, Transitions
 from bayesddc._statement.outside import Outside, distinct_points
 from bayesddc._statement.parameters import Parameter
 from bayesddc._statement.polynomial import expected_values
@@ -71,87 +73,47 @@ def placeholders(spec: Stated) -> dict[str, TensorVariable]:
     }
 
 
-def _as_law(law: Motion) -> Law:
-    return Fixed() if law is None else law if isinstance(law, Law) else Chain(law)
-
-
 def _as_dict(hook: str, given: Mapping[Key, Item]) -> Mapping[Key, Item]:
     if not isinstance(given, Mapping):
         raise ModelError(f"{hook}() must return a dict, not {given!r}.")
     return given
 
 
+def in_hook(
+    parameters: Mapping[str, Parameter], variables: Mapping[str, TensorVariable]
+) -> AbstractContextManager[None]:
+    """The context in which to call a hook that takes these variables."""
+    return numpy_meaning({variables[n]: list(p.coords.values()) for n, p in parameters.items()})
+
+
+def stated_transitions(spec: Stated, variables: Mapping[str, TensorVariable]) -> Transitions:
+    with in_hook(spec.parameters, variables):
+        return _as_dict("transitions", spec.model.transitions(Named("parameter", variables)))
+
+
 class Statement:
-    """`overrides` replaces the matrices of some blocks, by the block's name."""
+    """`overrides` replaces blocks' matrices, by name. `bonus` adds to each action's payoff."""
 
     def __init__(
         self,
         spec: Stated,
         variables: Mapping[str, TensorVariable],
         overrides: Mapping[str, TensorVariable] | None = None,
+        bonus: TensorVariable | None = None,
     ) -> None:
         self.spec = spec
         self.space = spec.space
         self.variables = Named("parameter", variables)
-        self._overrides = overrides or {}
+        self._overrides, self._bonus = overrides or {}, bonus
 
     def in_hook(self) -> AbstractContextManager[None]:
-        """The context in which to call a hook that takes these variables."""
-        parameters = self.spec.parameters
-        return numpy_meaning(
-            {self.variables[name]: list(p.coords.values()) for name, p in parameters.items()}
-        )
+        return in_hook(self.spec.parameters, self.variables)
 
     @cached_property
     def blocks(self) -> list[Block]:
-        names = self.space.names
-        laws: dict[str, tuple[tuple[str, ...], Motion]] = {
-            name: ((name,), Fixed()) for name in names
-        }
-        stated: set[str] = set()
-        with self.in_hook():
-            given = _as_dict("transitions", self.spec.model.transitions(self.variables))
-        for key, law in given.items():
-            group = (key,) if isinstance(key, str) else tuple(key)
-            for name in group:
-                if name not in names:
-                    raise ModelError(f"In transitions: {unknown('state variable', name, names)}")
-            first = names.index(group[0])
-            if names[first : first + len(group)] != group or stated & set(group):
-                raise ModelError(
-                    f"In transitions: {group} must be adjacent in states(), in that order, and "
-                    "have one law of motion."
-                )
-            stated.update(group)
-            laws[group[0]] = group, law
-            for name in group[1:]:
-                del laws[name]
-        blocks = []
-        for group, law in laws.values():
-            grids = {name: self.space.grids[name] for name in group}
-            law = self._by_action(law, grids) if isinstance(law, Mapping) else _as_law(law)
-            override = self._overrides.get("_".join(group))
-            matrix = law.matrix(grids) if override is None else as_sparse(override, "a scenario")
-            blocks.append(Block(group, law, matrix))
-        return blocks
-
-    def _by_action(self, given: Mapping[str, Motion], grids: Grids) -> ByAction:
-        space, where = self.space, f"In the transitions of {', '.join(grids)}"
-        for action in given:
-            if action not in space.actions:
-                raise ModelError(f"{where}: {unknown('action', action, space.actions)}")
-        laws: dict[str, Law] = {}
-        first, choice = {}, np.zeros(len(space.actions), np.int64)
-        for a, action in enumerate(space.actions):
-            if action in given:
-                if id(given[action]) not in first:
-                    first[id(given[action])], laws[action] = len(laws), _as_law(given[action])
-                choice[a] = first[id(given[action])]
-            elif (space.table[:, a] >= 0).any():
-                raise ModelError(f"{where}: action {action!r} has no law. Give one, or None.")
-        if any(law.shared or law.off_grid for law in laws.values()):
-            raise ModelError(f"{where}: a shared, binned or continuous law cannot vary by action.")
-        return ByAction(laws, choice, grids)
+        transitions = stated_transitions(self.spec, self.variables)
+        with self.in_hook():  # a law may hold a function of the variable that it is given
+            return blocks_of(self.space, transitions, self._overrides)
 
     @cached_property
     def outside(self) -> Outside:
@@ -171,10 +133,19 @@ class Statement:
                 except Exception:
                     raise error from None
 
-    def payoffs_at(self, states: States) -> dict[str, Expression]:
-        """Each action's payoff at states among which those from outside are not a whole grid."""
+    def payoffs_at(self, points: TensorVariable) -> list[TensorVariable]:
+        """Each action's payoff, broadcasting to (inner states..., rows of outside values)."""
         self.spec.payoff_checks.require_elementwise_outside()
-        return self._unchecked_at(states)
+        return self._at_points([points[:, i] for i in range(len(self.outside.names))])
+
+    def _at_points(self, columns: Sequence[TensorVariable]) -> list[TensorVariable]:
+        axes = self.outside.inner_axes
+        states = {name: as_state(x) for name, x in self.space.broadcasting(axes).items()}
+        for name, column in zip(self.outside.names, columns, strict=True):
+            states[name] = pt.shape_padleft(column, len(axes) - 1)
+        payoffs = map(as_floats, self._unchecked_at(states).values())
+        order = self.space.order(axes)
+        return [transposed(pt.atleast_Nd(u, n=len(axes)), order) for u in payoffs]
 
     def _unchecked_at(self, states: States) -> dict[str, Expression]:
         given = _as_dict("payoffs", self._call_payoffs(states))
@@ -184,12 +155,16 @@ class Statement:
         missing = [action for action in self.space.actions if action not in given]
         if missing:
             raise ModelError(f"payoffs() gives nothing for action {missing[0]!r}. Use 0 for none.")
-        return {action: given[action] for action in self.space.actions}
+        if self._bonus is None:
+            return {action: given[action] for action in self.space.actions}
+        return {a: as_floats(given[a]) + self._bonus[i] for i, a in enumerate(self.space.actions)}
 
     @cached_property
     def stated_payoffs(self) -> dict[str, TensorVariable]:
-        states = {name: as_state(values) for name, values in self.space.values.items()}
-        return {a: conform(u, a, self.space.shape) for a, u in self._unchecked_at(states).items()}
+        space, order = self.space, self.space.order(self.space.stated_names)
+        states = {name: as_state(values) for name, values in space.stated_values.items()}
+        payoffs = self._unchecked_at(states).items()
+        return {a: transposed(conform(u, a, space.stated_shape), order) for a, u in payoffs}
 
     @cached_property
     def payoffs(self) -> dict[str, TensorVariable]:
@@ -197,22 +172,51 @@ class Statement:
         self.spec.payoff_checks  # noqa: B018
         return self.stated_payoffs
 
-    @cached_property
-    def problem(self) -> Problem:
-        space = self.space
-        axes = [tuple(space.grids[name].size for name in block.names) for block in self.blocks]
+    def _controlled(self) -> tuple[Ints, int]:
+        """The table of actions over the leading blocks that they bear on, and their number."""
+        space, blocks = self.space, self.blocks
+        special = [i for i, b in enumerate(blocks) if b.given or isinstance(b.law, ByAction)]
         n_blocks = n_variables = 0
-        by_action = [i for i, block in enumerate(self.blocks) if isinstance(block.law, ByAction)]
-        while n_variables < space.span or n_blocks <= max(by_action, default=-1):
-            n_variables += len(axes[n_blocks])
+        while n_variables < space.span or n_blocks <= max(special, default=-1):
+            n_variables += len(blocks[n_blocks].names)
             n_blocks += 1
         table = space.table if n_variables == space.span else space.table_over(n_variables)
-        table = matrix_rows(table, self.blocks[:n_blocks])
-        factors = [block.matrix for block in self.blocks]
-        return make_problem(self.payoffs, factors, table, n_blocks, self.beta, axes=axes)
+        return matrix_rows(table, blocks[:n_blocks]), n_blocks
+
+    @cached_property
+    def staged(self) -> Problem:
+        """The problem with one law applied at a time: for a clock, and for single periods."""
+        space, blocks = self.space, self.blocks
+        n_lead = bool(space.covariates) + bool(space.clock)
+        n_periods = space.grids[space.clock].size if space.clock else 0
+        slices = Slices(space.shape, len(space.covariates) + bool(space.clock), n_periods)
+        stages = []
+        for k, block in list(enumerate(blocks))[n_lead:]:
+            is_still = isinstance(block.law, Fixed) and block.name not in self._overrides
+            levels = None
+            if block.given:
+                levels = levels_after(space, blocks[:k], block.given).reshape(slices.count, -1)
+            matrix = None if is_still else block.matrix
+            stages.append(Stage(block.size, matrix, block.n_levels, levels))
+        return staged_problem(self.payoffs, stages, self._controlled()[0], slices, self.beta)
+
+    @cached_property
+    def problem(self) -> Problem:
+        space, blocks = self.space, self.blocks
+        if space.clock:
+            return self.staged
+        table, span = self._controlled()
+        factors = [block.matrix for block in blocks]
+        axes = [tuple(space.length([name]) for name in block.names) for block in blocks]
+        if n := max((i + 1 for i, block in enumerate(blocks) if block.given), default=0):
+            factors[:n], axes[:n] = [joint_matrix(space, blocks[:n])], [sum(axes[:n], ())]
+            span -= n - 1
+        return make_problem(self.payoffs, factors, table, span, self.beta, axes=axes)
 
     @property
     def beta(self) -> TensorVariable:
+        if self.space.clock:
+            return self.variables["beta"]
         # Far out in its tail, a sampled discount factor rounds to one.
         return pt.minimum(self.variables["beta"], np.nextafter(1.0, 0.0))
 
@@ -220,33 +224,29 @@ class Statement:
     def solved(self) -> Solved:
         return self.problem.solve(held(np.zeros(0, np.uint32), "cells"))
 
-    def payoffs_by_row(self, inner: Ints, values: Floats) -> TensorVariable:
-        """(rows, actions), from each row's own inner state and outside values."""
+    def states_by_row(self, inner: Ints, values: Floats) -> dict[str, TensorVariable | Array]:
+        """`s` for some rows, from each one's inner state and outside values."""
         outside, space, states = self.outside, self.space, {}
         for name in outside.inner_names:
             own = space.grids[name][space.part(inner * outside.size, [name])]
             states[name] = held(own, name) if own.dtype.kind in "biuf" else own
         for name, column in zip(outside.names, values.T, strict=True):
             states[name] = held(column.copy(), name)
-        zero = pt.zeros_like(states[outside.names[0]])
+        return states
+
+    def payoffs_by_row(self, inner: Ints, values: Floats) -> TensorVariable:
+        """(rows, actions), from each row's own inner state and outside values."""
+        states = self.states_by_row(inner, values)
+        zero = pt.zeros_like(states[self.outside.names[0]])
         return pt.stack([as_floats(u) + zero for u in self._unchecked_at(states).values()], axis=1)
 
     def payoffs_by_point(self, inner: Ints, values: Floats) -> TensorVariable:
         """The same at more cost, from the inner states' whole grids at each outside point."""
-        outside, n = self.outside, len(self.outside.inner_names)
-        points, point = distinct_points(values)
-        states = {
-            name: as_state(
-                self.space.grids[name].reshape([-1 if k == i else 1 for k in range(n + 1)])
-            )
-            for i, name in enumerate(outside.inner_names)
-        }
-        for name, column in zip(outside.names, points.T, strict=True):
-            states[name] = pt.shape_padleft(held(column.copy(), name), n)
-        zero = pt.zeros((*self.space.shape[:n], 1)) + pt.zeros_like(states[outside.names[0]])
+        names, (points, point) = self.outside.names, distinct_points(values)
+        columns = [held(x.copy(), name) for name, x in zip(names, points.T, strict=True)]
+        zero = pt.zeros((*self.space.shape[: -len(names)], 1)) + pt.zeros_like(columns[0])
         at = held(inner * len(points) + point, "cells")
-        payoffs = self._unchecked_at(states).values()
-        return pt.stack([(as_floats(u) + zero).ravel()[at] for u in payoffs], axis=1)
+        return pt.stack([(u + zero).ravel()[at] for u in self._at_points(columns)], axis=1)
 
     def payoff_table(self, inner: Ints, values: Floats) -> TensorVariable:
         """(rows, actions) at inner states and outside values, and -inf where unavailable."""
@@ -268,6 +268,13 @@ class Statement:
         outside, degree = self.outside, self.spec.model.polynomial_degree
         if not outside.names and degree is None:
             return self.problem.solve(held(inner.astype(np.uint32), "cells")).log_probs
+        space = self.space
+        is_plain = len(space.covariates) < 2 and not any(block.given for block in self.blocks)
+        if degree is not None and (space.clock or not is_plain):
+            raise ModelError(
+                "polynomial_degree does not work with a Clock, a law with given=, or several "
+                "covariates. Leave it out, to solve exactly."
+            )
         v, width = self.payoff_table(inner, points[point]), len(points)
         if degree is not None:
             future = expected_values(self, degree, points)

@@ -10,6 +10,10 @@ import numpy as np
 from bayesddc._support.arrays import Array
 
 
+class Marked:
+    """An array-like whose class carries meaning, so that as a setting it stays what it is."""
+
+
 class ArraySetting(np.ndarray):
     """A setting that was given as an array. It is read-only, and arithmetic is NumPy's.
 
@@ -67,7 +71,7 @@ def as_tuples(value: object) -> Any:
 
 def frozen(value: object) -> Any:
     """A setting that neither the model nor whoever gave it can change by accident."""
-    if hasattr(value, "__array__"):
+    if hasattr(value, "__array__") and not isinstance(value, Marked):
         array = np.array(value)
         if not array.ndim or array.dtype.kind not in "biufU":
             return as_tuples(array)

@@ -64,7 +64,7 @@ class CementKiln(ddc.Model):
     max_age
         The age at which a kiln's physical life ends.
     capacities
-        The capacities to solve for, in tons a year. By default, those in the data.
+        The capacities for `solve` and `simulate`, in tons a year. A fit takes those in its data.
     price_points, grids
         For electricity, fuel, cement and the wage: the most grid points to take from the data's
         prices, or the four grids themselves.
@@ -97,7 +97,7 @@ class CementKiln(ddc.Model):
     def states(self) -> ddc.Values:
         prices = dict(zip(PRICES, plain(self.grids) or PRICES.values(), strict=True))
         capacities = np.ravel(plain(self.capacities) or 186_000) * 1.0
-        return {"capacity": capacities, "age": np.arange(self.max_age + 1), **prices}
+        return {"capacity": ddc.Covariate(capacities), "age": np.arange(self.max_age + 1), **prices}
 
     def actions(self, s: ddc.StateArrays) -> dict[str, ddc.Action]:
         held = ddc.Action(terminal=s["age"] == self.max_age)

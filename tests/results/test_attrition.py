@@ -58,5 +58,6 @@ def test_a_window_is_drawn_as_the_window():
         for t in range(min(life[unit], 5, 12 - first[unit]))
     ]
     data = pd.DataFrame(rows, columns=["unit", "period", "exits"])
-    drawn = Attrition(ddc.Panel(data), data["exits"].to_numpy(), {}).draw(rng)[1]
+    weights = np.ones(len(data), int)
+    drawn = Attrition(ddc.Panel(data), data["exits"].to_numpy(), {}, weights).draw(rng)[1]
     np.testing.assert_array_equal(drawn, np.minimum(first + 4, 11))

@@ -27,7 +27,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesddc._statement.priors import Prior
-from bayesddc._statement.space import Grid
+from bayesddc._statement.quadrature import NormalTypes
+from bayesddc._statement.variables import Clock, Covariate, Grid
 
 Json: TypeAlias = Any
 _Key = TypeVar("_Key")
@@ -292,6 +293,9 @@ _KINDS = {
         lambda x: Prior(x[0], **_to_dict(x[1])),
     ),
     "grid": _built_from(Grid, "start", "step", "size"),
+    "clock": _built_from(Clock, "size", "start"),
+    "covariate": _built_from(Covariate, "values"),
+    "normal_types": _built_from(NormalTypes, "nodes"),
     "array": _Kind(np.ndarray, _array, _to_array, with_subclasses=True),
     "scalar": _Kind(np.generic, lambda x: _array(np.asarray(x)), lambda x: _to_array(x)[()], True),
     "NA": _Kind(type(pd.NA), lambda _: None, lambda _: pd.NA),
