@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
-import nutpie
 import pyarrow
 import pytensor
 from numba import types
@@ -26,6 +25,7 @@ from numpy.typing import NDArray
 from bayesddc._compile.caches import despite_the_cache
 from bayesddc._compile.chains import N_STATUSES, RAISED, Chains, Rejections, Target
 from bayesddc._compile.kernel_calls import machine_code
+from bayesddc._compile.late_import import nutpie
 from bayesddc._compile.parts import quickly
 from bayesddc._compile.routes import Shortcut, require
 from bayesddc._kernels.jit import SOURCE_HASH

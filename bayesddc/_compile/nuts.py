@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import nutpie
 import pymc as pm
 
 from bayesddc._compile import native
 from bayesddc._compile.chains import N_STATUSES, RAISED, Chains, Rejections, Target
 from bayesddc._compile.compat import groups_of
+from bayesddc._compile.late_import import nutpie
 from bayesddc._compile.linker import is_machine_code
 from bayesddc._kernels.jit import Floats
 

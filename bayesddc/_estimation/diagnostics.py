@@ -6,15 +6,15 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from bayesddc._kernels import layout as at
+from bayesddc._kernels.jit import Floats
 from bayesddc._statement.parameters import labels
 from bayesddc._support.errors import FitWarning
 from bayesddc._support.intervals import interval_labels
@@ -87,24 +87,80 @@ def convergence(posterior: xr.Dataset) -> pd.DataFrame:
     return _measured(by_element(posterior), _MEASURES)
 
 
+# The measures below take one quantity's draws (chain, draw). They follow Vehtari, Gelman, Simpson,
+# Carpenter and Bürkner (2021), and equal ArviZ's, which takes seconds to import.
+
+
+def _halves(draws: Floats) -> Floats:
+    half = draws.shape[1] // 2
+    return np.vstack([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: Floats) -> Floats:
+    """Equal draws share their mean rank."""
+    _, which, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[which].reshape(draws.shape)
+
+
+def _effective_size(halves: Floats) -> float:
+    """By Geyer's initial monotone sequence of the autocorrelations, summed in pairs."""
+    if np.ptp(halves) < np.finfo(float).resolution:
+        return halves.size
+    n, means = halves.shape[1], halves.mean(1)
+    power = abs(np.fft.rfft(halves - means[:, None], 2 * n)) ** 2
+    covariances = np.fft.irfft(power.mean(0))[:n] / n
+    within, total = covariances[0] * n / (n - 1), covariances[0] + means.var(ddof=1)
+    correlations = 1 - (within - covariances) / total
+    if np.isnan(correlations).any():
+        return np.nan
+    correlations[0] = 1
+    pairs = correlations[: 2 * max(1, (n - 1) // 2)].reshape(-1, 2).sum(1)
+    last = np.argmax([*(pairs[:-1] <= 0), True])
+    rest = correlations[2 * last] if pairs[last] >= 0 else max(correlations[2 * last], 0)
+    time = 2 * np.minimum.accumulate(pairs[:last]).sum() + rest - 1
+    return halves.size / max(time, 1 / np.log10(halves.size))
+
+
+def _mcse_mean(draws: Floats) -> float:
+    return draws.std(ddof=1) / np.sqrt(_effective_size(_halves(draws)))
+
+
+def _ess_bulk(draws: Floats) -> float:
+    return _effective_size(_normal_scores(_halves(draws)))
+
+
+def _ess_tail(draws: Floats) -> float:
+    ends = np.quantile(draws, [0.05, 0.95])
+    return min(_effective_size(_halves(1.0 * (draws <= end))) for end in ends)
+
+
+def _r_hat(draws: Floats) -> float:
+    """The worse of those for the chains' locations and for their spreads."""
+    if len(draws) < 2:
+        return np.nan
+    halves = _halves(draws)
+    ratios = [
+        scores.mean(1).var(ddof=1) / scores.var(1, ddof=1).mean()
+        for scores in map(_normal_scores, (halves, abs(halves - np.median(halves))))
+    ]
+    return np.sqrt(max(ratios) + 1 - 1 / halves.shape[1])
+
+
 def _measured(array: xr.DataArray, columns: Sequence[str]) -> pd.DataFrame:
     """NaN for a constant, and where the draws or the chains are too few."""
     measures = {
-        "mcse_mean": partial(az.mcse, method="mean"),
-        "ess_bulk": partial(az.ess, method="bulk"),
-        "ess_tail": partial(az.ess, method="tail", prob=0.05),
-        "r_hat": az.rhat,
+        "mcse_mean": _mcse_mean,
+        "ess_bulk": _ess_bulk,
+        "ess_tail": _ess_tail,
+        "r_hat": _r_hat,
     }
-    table = pd.DataFrame(np.nan, array.indexes["parameter"], list(columns))
-    varies = np.ptp(array.to_numpy(), axis=(0, 1)) > 0
-    data = array.isel(parameter=varies).to_dataset(name="x")
-    if varies.any() and array.sizes["draw"] >= 4:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)
-            for name in columns:
-                if name != "r_hat" or array.sizes["chain"] > 1:
-                    table.loc[varies, name] = measures[name](data)["x"].to_numpy()
-    return table
+    table = np.full((array.sizes["parameter"], len(columns)), np.nan)
+    with np.errstate(all="ignore"):
+        for i, draws in enumerate(np.moveaxis(np.asarray(array, float), -1, 0)):
+            if draws.shape[1] >= 4 and np.ptp(draws) > 0:
+                table[i] = [measures[name](draws) for name in columns]
+    return pd.DataFrame(table, array.indexes["parameter"], list(columns))
 
 
 def _worst(values: pd.Series, form: str) -> str:

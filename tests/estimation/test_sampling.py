@@ -7,13 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from buses import QUICK
 from pytensor.compile.mode import Mode
 
 import bayesddc as ddc
 from bayesddc._api.fit import fitted_of
 from bayesddc._compile.graphs import plain_mode
-from bayesddc._estimation.diagnostics import problems
+from bayesddc._estimation.diagnostics import problems, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
 
@@ -91,3 +92,30 @@ def test_forward_sampling_sees_choices_and_transitions(bus):
     )
     np.testing.assert_array_equal(choices.sum(1), built["choices_counts"].get_value().sum(1))
     assert rises.sum() == built["mileage_transitions_counts"].get_value().sum()
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (1, 301), (3, 51), (2, 12), (4, 7), (2, 4)], ids=str)
+def test_the_diagnostics_are_those_of_arviz(shape):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(*shape, 8))
+    kinds = [
+        noise,
+        noise.cumsum(1),
+        noise[:, ::-1] - 0.9 * np.roll(noise[:, ::-1], 1, axis=1),
+        noise + np.arange(shape[0])[:, None, None],
+        np.round(2 * noise),
+        np.repeat(noise, 3, axis=1)[:, : shape[1]],
+        rng.standard_cauchy(noise.shape),
+    ]
+    posterior = xr.Dataset({"x": (("chain", "draw", "k"), np.concatenate(kinds, axis=-1))})
+    posterior = posterior.assign_coords({dim: range(n) for dim, n in posterior.sizes.items()})
+    with np.errstate(all="ignore"):
+        expected = {
+            "mcse_mean": az.mcse(posterior, method="mean"),
+            "ess_bulk": az.ess(posterior, method="bulk"),
+            "ess_tail": az.ess(posterior, method="tail", prob=(0.05, 0.95)),
+            "r_hat": az.rhat(posterior),
+        }
+    table = summary(posterior)
+    for name, values in expected.items():
+        np.testing.assert_allclose(table[name], values["x"], rtol=1e-9, err_msg=name)
