@@ -4,6 +4,8 @@
 # __init__.pyi lists them, for this module and for type checkers.
 import lazy_loader
 
+from bayesddc._support import garbage as _garbage
+
 _getattr, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
@@ -12,4 +14,5 @@ def __getattr__(name: str) -> object:
         from importlib.metadata import version  # noqa: PLC0415  (it is slow to import)
 
         return version("bayesddc")
-    return _getattr(name)
+    with _garbage.seldom_collecting():
+        return _getattr(name)
