@@ -36,6 +36,13 @@ Operand: TypeAlias = TensorVariable | ArrayLike
 Variables: TypeAlias = Sequence[TensorVariable]
 
 _SIMPLIFYING = ("canonicalize", "useless", "stabilize", "specialize", "ShapeOpt")
+# At every product or transpose, these search all that is above it for a matrix of a special kind.
+_SEARCHING = (
+    "dot_diag_to_elemwise",
+    "orthogonal_dot_transpose_to_eye",
+    "selection_dot_to_indexing",
+    "useless_symmetric_transpose",
+)
 
 
 def without_c() -> AbstractContextManager[None]:
@@ -55,7 +62,7 @@ def _in_pairs(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 def plain_mode() -> Mode:
     mode = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
-    return mode.excluding("cxx_only").register((in2out(_in_pairs), 49))
+    return mode.excluding("cxx_only", *_SEARCHING).register((in2out(_in_pairs), 49))
 
 
 def interpret(
