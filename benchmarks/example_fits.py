@@ -125,7 +125,8 @@ def first_runs(fits: Fits) -> None:
     print("\nWhole processes, against the release")
     runs = {
         "cold": "bayesddc fit rust1987, from empty caches",
-        "new_model": "a new small model after it",
+        "new_model": "a new small model like the bus, after it",
+        "other_shape": "a new small model of another shape, after both",
         "warm": "bayesddc fit rust1987, warm",
     }
     for name, what in runs.items():

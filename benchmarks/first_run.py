@@ -1,4 +1,4 @@
-"""The first runs after installing: the bus from empty caches, a new small model, the bus again.
+"""The first runs after installing: the bus from empty caches, two new small models, the bus again.
 
 Each is a whole process. It uses only what release 1d42fa8 has, so it measures that too.
 Python's bytecode is made beforehand, as pip makes it when it installs.
@@ -15,6 +15,7 @@ from pathlib import Path
 
 from common import report
 
+# The bus model's twin, nearly all of whose Ops are in the cache by then.
 NEW_MODEL = """
 import numpy as np
 
@@ -47,6 +48,43 @@ class Machine(ddc.Model):
 truth = {"slope": 0.4, "cost": 3.0, "p": np.array([0.4, 0.4, 0.2])}
 data = Machine().simulate(truth, n_units=100, n_periods=40, random_seed=1)
 print(Machine().fit(data, random_seed=1, progressbar=False).summary())
+"""
+# Two state variables, a Markov chain, an exit and a nonlinear payoff.
+OTHER_SHAPE = """
+import numpy as np
+
+import bayesddc as ddc
+
+DEMAND = np.array([[0.8, 0.2, 0.0], [0.1, 0.8, 0.1], [0.0, 0.2, 0.8]])
+
+
+class Shop(ddc.Model):
+    beta = 0.9
+
+    def states(self):
+        return {"age": np.arange(10), "demand": np.array([1.0, 2.0, 4.0])}
+
+    def actions(self, s):
+        return {"stay": ddc.Action(), "close": ddc.Action(terminal=True)}
+
+    def parameters(self):
+        return {
+            "margin": ddc.Parameter(ddc.Prior("LogNormal", mu=0, sigma=1), "positive"),
+            "power": ddc.Parameter(ddc.Prior("Normal", mu=0.5, sigma=0.5)),
+            "upkeep": ddc.Parameter(ddc.Prior("Normal", mu=0, sigma=2)),
+        }
+
+    def payoffs(self, p, s):
+        sales = p["margin"] * s["demand"] ** p["power"]
+        return {"stay": sales - p["upkeep"] * np.sqrt(1 + s["age"]), "close": 0.0}
+
+    def transitions(self, p):
+        return {"age": ddc.Increments(np.array([0.0, 1.0])), "demand": ddc.Chain(DEMAND)}
+
+
+truth = {"margin": 1.0, "power": 0.6, "upkeep": 0.7}
+data = Shop().simulate(truth, n_units=400, n_periods=15, random_seed=1)
+print(Shop().fit(data, random_seed=1, progressbar=False).summary())
 """
 IMPORTS = """
 import compileall, contextlib, importlib, os
@@ -95,8 +133,10 @@ with tempfile.TemporaryDirectory() as folder:
     }
     timed(["-c", IMPORTS], folder, env | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/other"})
     Path(folder, "machine.py").write_text(NEW_MODEL)
+    Path(folder, "shop.py").write_text(OTHER_SHAPE)
     bus = ["-m", "bayesddc", "fit", "rust1987", "--seed", "90417", "--overwrite"]
     runs = {"cold": timed(bus, folder, env), "new_model": timed(["machine.py"], folder, env)}
+    runs["other_shape"] = timed(["shop.py"], folder, env)
     runs["warm"] = min(timed(bus, folder, env) for _ in range(options.repeats))
 
 report(**{name: {"wall": wall, "cpu": cpu} for name, (wall, cpu) in runs.items()})
