@@ -128,9 +128,20 @@ def large() -> None:
     )
 
 
+def horizon() -> None:
+    found = run("horizon.py", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    few, many = found["few"], found["many"]
+    print(
+        f"\nArcidiacono and Miller's buses, in {found['memory'] / 1e9:.2f} GB. The answers agree."
+    )
+    line("NumPy's solve, against our solve and gradient", found["numpy"], found["seconds"])
+    line("gradient, 1,000 covariate values against 100", many["seconds"], few["seconds"])
+    line("memory of the same", many["memory"] / 1e6, few["memory"] / 1e6, "MB")
+
+
 if __name__ == "__main__":
     against_release = ["markets", "full-grid", "first-runs"]
-    parts = ["bus", "scaling", "large", "methods", *against_release]
+    parts = ["bus", "scaling", "large", "horizon", "methods", *against_release]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--madison", type=Path, help="Rust's files; without them, simulated data")
     parser.add_argument("--release", type=Path, help="a checkout of 1d42fa8; by default, from git")
@@ -144,6 +155,7 @@ if __name__ == "__main__":
             "bus": lambda: bus(options.madison, Path(scratch)),
             "scaling": scaling,
             "large": large,
+            "horizon": horizon,
             "methods": lambda: methods(fits),
             "markets": lambda: markets(fits),
             "full-grid": lambda: full_grid(fits),

@@ -13,7 +13,13 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from bayesddc._estimation.diagnostics import MAX_R_HAT, MIN_ESS, convergence
-from bayesddc._estimation.importance import Weights, at_each
+from bayesddc._estimation.importance import (
+    MAX_K_HAT,
+    STRICT_K_HAT,
+    Weights,
+    at_each,
+    require_reliable_spread,
+)
 from bayesddc._estimation.log_odds import LinearOdds
 from bayesddc._estimation.request import ENOUGH, Drawn, Job, Unreliable
 from bayesddc._estimation.sampling import Run, Sampler, run_nuts
@@ -26,6 +32,7 @@ POWER, WIDER_POWER = 0.8, 0.6  # of the choices' likelihood, for tails heavier t
 TUNE, ACCEPT, CAREFUL_ACCEPT = 200, 0.9, 0.99
 THIN, THIN_UP_TO = 2, 50  # with up to 50 parameters, a draw costs far less than its correction
 MANY_STATES = 100_000  # from here solves outweigh all else, so no draw is made to spare
+FEW_STATES = 2000  # up to here exact NUTS is cheap, so the check can be strict
 FIRST_ROUND, FRUGAL_ROUND, MOST_DRAWS = 3000, 1400, 30_000  # over all chains
 LEAST_WEIGHED = 800  # k-hat needs this many, however few draws are asked for
 LEAST_SHARE = 0.1  # of the draws that count
@@ -40,8 +47,12 @@ class _Weighed(NamedTuple):
     exact: Floats
 
     @property
+    def log_ratios(self) -> Floats:
+        return (self.exact - self.run.stats["lp"].astype(float)).ravel()
+
+    @property
     def weights(self) -> Weights:
-        return Weights.smoothed(self.exact - self.run.stats["lp"].astype(float))
+        return Weights.smoothed(self.log_ratios)
 
     def joined(self, later: _Weighed) -> _Weighed:
         stats = {name: np.hstack([a, later.run.stats[name]]) for name, a in self.run.stats.items()}
@@ -138,9 +149,11 @@ class _Attempt:
         return _Weighed(run, exact)
 
     def _checked(self, weighed: _Weighed, draws: int) -> Drawn:
-        weights, x = weighed.weights, weighed.run.x
-        self.mean = weights.values @ x.reshape(-1, x.shape[-1])
-        weights.require_reliable()
+        weights, x = weighed.weights, weighed.run.x.reshape(weighed.exact.size, -1)
+        self.mean = weights.values @ x
+        is_small = self.job.density.n_states <= FEW_STATES
+        weights.require_reliable(STRICT_K_HAT if is_small else MAX_K_HAT)
+        require_reliable_spread(weighed.log_ratios, x)
         if weights.effective_share < LEAST_SHARE:
             raise Unreliable(f"only {weights.effective_share:.0%} of the draws count")
         details = {

@@ -13,6 +13,7 @@ from bayesddc._estimation.request import Unreliable
 from bayesddc._kernels.jit import Floats, Ints
 
 MAX_K_HAT = 0.7
+STRICT_K_HAT = 0.5  # below it the weights have a variance
 
 
 def at_each(logp: Callable[[Floats], float], x: Floats) -> Floats:
@@ -43,12 +44,22 @@ class Weights(NamedTuple):
     def effective_share(self) -> float:
         return float(1 / (self.values**2).sum() / self.values.size)
 
-    def require_reliable(self) -> None:
-        if not self.k_hat < MAX_K_HAT:
-            raise Unreliable(f"k-hat is {self.k_hat:.2f}, above {MAX_K_HAT}")
+    def require_reliable(self, limit: float = MAX_K_HAT) -> None:
+        if not self.k_hat < limit:
+            raise Unreliable(f"k-hat is {self.k_hat:.2f}, above {limit}")
 
     def picks(self, shape: tuple[int, ...]) -> Ints:
         """Systematic resampling. It keeps the order, so repeats lower the effective sample size."""
         n = int(np.prod(shape))
         found = np.searchsorted(self.values.cumsum(), (np.arange(n) + 0.5) / n)
         return found.clip(max=self.values.size - 1).reshape(shape)
+
+
+def require_reliable_spread(log_ratios: Floats, x: Floats) -> None:
+    """Standard deviations rest on the far draws, so their k-hat can be worse than the weights'."""
+    weights = Weights.smoothed(log_ratios).values
+    squares = (x - weights @ x) ** 2
+    distance = (squares / np.maximum(weights @ squares, np.finfo(float).tiny)).sum(1)
+    k_hat = Weights.smoothed(log_ratios + np.log1p(distance)).k_hat
+    if not k_hat < MAX_K_HAT:
+        raise Unreliable(f"k-hat of the variances is {k_hat:.2f}, above {MAX_K_HAT}")

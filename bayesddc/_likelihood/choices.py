@@ -110,9 +110,9 @@ class Counted:
             observe_each(NAME, logs, counts[events])
             _keep(Terms(tables, (logs * held(counts[events] * 1.0, "counts")).sum(), None))
             return
-        table, counts = pt.concatenate(tables), counts.reshape(-1, self.n_actions)
-        observe_counts(NAME, table, counts)
-        _keep(Terms([table], pt.where(counts > 0, counts * table, 0.0).sum(), counts))
+        table, cells = pt.concatenate(tables), counts.reshape(-1, self.n_actions)
+        observe_counts(NAME, table, cells)
+        _keep(Terms([table], pt.where(cells > 0, cells * table, 0.0).sum(), cells))
 
     @cached_property
     def _distinct(self) -> tuple[Ints, Ints, Ints]:

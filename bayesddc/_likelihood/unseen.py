@@ -77,7 +77,8 @@ class Bridges:
 
 def _traits(spec: Spec) -> list[str]:
     """The variables that never change. All others must have a known start."""
-    space, stated, found = spec.space, spec.plain.model.new_unit(), []
+    space, stated = spec.space, spec.plain.model.new_unit()
+    found: list[str] = []
     moved = {name for action in space.stated_actions.values() for name in action.sets}
     for block in spec.statement.blocks:
         if isinstance(block.law, Fixed) and moved.isdisjoint(block.names):

@@ -142,7 +142,10 @@ class _Replicas:
     def note(self) -> str:
         attrition, count = self.attrition, self.observations.unit_weights.sum()
         units, period = f"{self.spec.model.unit_name}s", self.spec.model.period_name
-        note = f"Shares are of all decisions by the data's {count:,} {units}, run from their first rows."
+        note = (
+            f"Shares are of all decisions by the data's {count:,} {units}, run from their first "
+            "rows."
+        )
         if self._is_multinomial:
             return note
         if self._unit.size < count:

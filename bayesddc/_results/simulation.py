@@ -84,17 +84,17 @@ def _starting_values(spec: Spec, start: Any, n_units: int) -> dict[str, NDArray[
     try:
         given = dict(start)
     except (TypeError, ValueError):
+        name = next(iter(spec.model.states()))
         raise ModelError(
-            f"start must be 'new', or values by state variable such as "
-            f"{{{next(iter(spec.model.states()))!r}: ...}}, not {start!r}. A simulation has no data whose "
-            "first or last rows it could start from."
+            f"start must be 'new', or values by state variable such as {{{name!r}: ...}}, not "
+            f"{start!r}. A simulation has no data whose first or last rows it could start from."
         ) from None
     for name, value in given.items():
         if isinstance(value, Mapping) or np.shape(value) not in ((), (n_units,)):
             raise ModelError(f"start gives {np.size(value)} values of {name}, for {n_units} units.")
     stated = {name: value for name, value in spec.model.new_unit().items() if name not in given}
     new = dict(zip(stated, np.broadcast_arrays(*stated.values()), strict=True))
-    if spec.model.pool_by in spec.model.states():
+    if spec.model.pool_by and spec.model.pool_by in spec.model.states():
         new.setdefault(spec.model.pool_by, np.array(spec.classes.labels))
     return {name: np.resize(value, n_units) for name, value in {**new, **given}.items()}
 

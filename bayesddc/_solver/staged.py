@@ -126,7 +126,8 @@ def _tables(table: Ints, stages: Sequence[Stage], slices: Slices) -> tuple[Ints,
     by_slice = table.reshape(slices.count, -1, table.shape[1])
     n_rest = slices.size // by_slice.shape[1]
     seen: dict[bytes, int] = {}
-    which, found = np.zeros(slices.count, np.int64), []
+    found: list[Ints] = []
+    which = np.zeros(slices.count, np.int64)
     for e, own in enumerate(by_slice):
         own = np.where(own < 0, own, own % (n_post // n_rest))
         which[e] = seen.setdefault(own.tobytes(), len(seen))

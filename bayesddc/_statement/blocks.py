@@ -131,7 +131,9 @@ def blocks_of(
 ) -> list[Block]:
     """In the order of the states. `overrides` replaces matrices, by the block's name."""
     names = space.names
-    motions = {name: ((name,), Ageing() if name == space.clock else None) for name in names}
+    motions: dict[str, tuple[tuple[str, ...], Motion | Mapping[str, Motion]]] = {
+        name: ((name,), Ageing() if name == space.clock else None) for name in names
+    }
     stated: set[str] = set()
     for key, motion in transitions.items():
         group = _group(key)
@@ -187,7 +189,8 @@ def levels_after(space: Space, earlier: Sequence[Block], given: str) -> Ints:
 
 def joint_entries(space: Space, blocks: Sequence[Block]) -> tuple[Ints, Ints, list[Ints]]:
     """Of the leading blocks' joint matrix: rows, columns, and the position in each's values."""
-    rows, columns, parts = np.zeros(1, np.int64), np.zeros(1, np.int64), []
+    rows, columns = np.zeros(1, np.int64), np.zeros(1, np.int64)
+    parts: list[Ints] = []
     for k, block in enumerate(blocks):
         matrix, post = block.matrix, np.arange(block.n_post)
         require_room(space.size, 1, rows.size * matrix.rows.size // block.n_levels)

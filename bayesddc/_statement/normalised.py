@@ -65,8 +65,8 @@ class Normalised:
         if isinstance(prior, Prior):
             arguments = {key: self._prior(value) for key, value in prior.arguments.items()}
             return Prior(prior.distribution, **arguments)
-        is_whole = np.shape(prior)[-1:] == self.values.shape  # type: ignore[arg-type]
-        return np.asarray(prior)[..., self.free] if is_whole else prior
+        array = np.asarray(prior)
+        return array[..., self.free] if array.shape[-1:] == self.values.shape else prior
 
     def free_part(self, prior: object) -> Parameter:
         """Under a prior whose arguments may be for all the elements."""

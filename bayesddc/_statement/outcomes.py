@@ -51,7 +51,7 @@ def outcome_laws(statement: Statement, name: str, states: States) -> dict[int, T
         method = getattr(statement.spec.model, name)
         given = method(statement.variables, Named("state variable", states))
     by_action = given if isinstance(given, Mapping) else dict.fromkeys(space.actions, given)
-    laws = {}
+    laws: dict[int, TensorVariable] = {}
     for label, law in by_action.items():
         own = [
             a for a, kind in enumerate(space.kind) if label in (space.actions[a], space.kinds[kind])

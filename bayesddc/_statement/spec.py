@@ -191,7 +191,7 @@ class Spec:
             stated = {name: x for name, x in stated.items() if name not in space.covariates}
         if open_ := [name for name in space.covariates if name not in stated]:
             others = distinct_combinations({name: space.combinations[name] for name in open_})
-            stated = {name: np.asarray(x)[..., None] for name, x in stated.items()} | others
+            stated = {**{name: np.asarray(x)[..., None] for name, x in stated.items()}, **others}
         states = np.ravel(space.locate(stated, "new_unit()", off_grid))
         return np.bincount(states, minlength=space.size) / states.size
 

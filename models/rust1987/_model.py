@@ -255,8 +255,8 @@ class BusEngine(ddc.Model):
 
     # `groups` also holds for data that did not come through `read`.
 
-    def check(self, data: pd.DataFrame) -> pd.Series:
-        return super().check(_groups.chosen(data, self.groups))
+    def check(self, data: pd.DataFrame, **options: Any) -> pd.Series:
+        return super().check(_groups.chosen(data, self.groups), **options)
 
     def build(self, data: pd.DataFrame, **options: Any) -> pm.Model:
         return super().build(_groups.chosen(data, self.groups), **options)
@@ -267,8 +267,8 @@ class BusEngine(ddc.Model):
     def mle(self, data: pd.DataFrame, **options: Any) -> ddc.Estimate:
         return super().mle(_groups.chosen(data, self.groups), **options)
 
-    def identification(self, data: pd.DataFrame) -> ddc.Identification:
-        return super().identification(_groups.chosen(data, self.groups))
+    def identification(self, data: pd.DataFrame, **options: Any) -> ddc.Identification:
+        return super().identification(_groups.chosen(data, self.groups), **options)
 
     def prior_predictive(self, data: pd.DataFrame, **options: Any) -> ddc.Predictive:
         return super().prior_predictive(_groups.chosen(data, self.groups), **options)

@@ -5,10 +5,11 @@ import html
 import numpy as np
 import pytest
 from machines import TRUTH, Machine, machine_log_probs, normal
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 import bayesddc as ddc
-from bayesddc._estimation.importance import Weights
+from bayesddc._estimation.importance import Weights, require_reliable_spread
+from bayesddc._estimation.request import Unreliable
 
 FAST = {"method": "fast", "random_seed": 1, "progressbar": False}
 KNOWN = {"p": TRUTH["p"]}
@@ -91,6 +92,17 @@ def test_a_posterior_far_from_linear_falls_back(data, caplog):
 def test_resampling_keeps_the_order_and_follows_the_weights():
     index = Weights(np.array([0.5, 0, 0.25, 0.25]), 0.0).picks((2, 4))
     assert index.ravel().tolist() == [0, 0, 0, 0, 2, 2, 3, 3]
+
+
+def test_weights_that_would_understate_a_spread_are_refused():
+    x = ndtri((np.arange(3000) + 0.5) / 3000)
+    require_reliable_spread(x**2 / 2 * (1 - 1 / 1.1**2), x[:, None])
+    wider = x**2 / 2 * (1 - 1 / 1.8**2)
+    weights = Weights.smoothed(wider)
+    assert weights.k_hat < 0.7
+    assert np.sqrt(weights.values @ x**2) < 0.92 * 1.8
+    with pytest.raises(Unreliable, match="variances"):
+        require_reliable_spread(wider, x[:, None])
 
 
 def test_an_unknown_method_is_refused(data):
