@@ -19,6 +19,7 @@ from ._likelihood.measurements import Shares as Shares
 from ._likelihood.measurements import Survey as Survey
 from ._report.export import export as export
 from ._results.bands import Bands as Bands
+from ._results.forecast import Forecast as Forecast
 from ._results.identification import Identification as Identification
 from ._results.market_results import MarketComparison as MarketComparison
 from ._results.market_results import MarketPredictive as MarketPredictive
@@ -26,6 +27,7 @@ from ._results.model_comparison import ModelComparison as ModelComparison
 from ._results.policies import PolicyComparison as PolicyComparison
 from ._results.predictive import OutcomeCheck as OutcomeCheck
 from ._results.predictive import Predictive as Predictive
+from ._results.scenario import Scenario as Scenario
 from ._results.sensitivity import Sensitivity as Sensitivity
 from ._results.solution import Solution as Solution
 from ._results.study_results import Calibration as Calibration

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -18,20 +19,22 @@ from bayesddc._estimation import diagnostics
 from bayesddc._estimation.fitted import Fitted
 from bayesddc._estimation.transport import reweight
 from bayesddc._likelihood.observed import Observed
-from bayesddc._report.page import Destination, write_report
-from bayesddc._results import counterfactuals, fleet, replication
+from bayesddc._report.page import Destination, Policies, write_report
+from bayesddc._results import counterfactuals, fleet, forecasting, replication
 from bayesddc._results.bands import Bands
 from bayesddc._results.counterfactuals import Outlook, Sweep
+from bayesddc._results.forecast import Forecast
+from bayesddc._results.money import Money
 from bayesddc._results.pointwise import Pointwise
 from bayesddc._results.policies import PolicyComparison
 from bayesddc._results.predictive import Predictive
-from bayesddc._results.scenarios import Changes, Scenarios
+from bayesddc._results.scenario import Changes, Scenario, Scenarios
 from bayesddc._results.sensitivity import Sensitivity, sensitivity
 from bayesddc._results.solution import Solution
 from bayesddc._results.workers import Workers
 from bayesddc._statement.hook_types import Values
 from bayesddc._statement.spec import spec_of
-from bayesddc._support.errors import ModelError
+from bayesddc._support.errors import ModelError, unknown
 from bayesddc._support.progress import showing_progress, stage
 
 if TYPE_CHECKING:
@@ -148,6 +151,7 @@ class Fit:
         horizon: int | None = None,
         start: str = "last",
         by: str | None = None,
+        money: Money | None = None,
         draws: int = 1000,
         executor: Workers | None = None,
     ) -> PolicyComparison:
@@ -156,24 +160,54 @@ class Fit:
         Parameters
         ----------
         scenarios
-            By name, the changes to make: ``{"subsidy": {"RC": lambda rc: 0.75 * rc}}``. A key is
-            a parameter, or a state variable to change its transition matrix. A change is a new
-            value or a function of the old one. It is permanent, and known to the agent. With
-            types or groups a function acts on each one's value, and a new value is for all of
-            them unless it has their axis too.
+            By name, a `Scenario`, or changes that hold for good from now:
+            ``{"subsidy": {"RC": lambda rc: 0.75 * rc}}``. A key is a parameter, or a state
+            variable to change its transition matrix. A change is a new value or a function of the
+            old one. With types or groups a function acts on each one's value, and a new value is
+            for all of them unless it has their axis too.
         horizon
-            The number of periods to follow. By default, as many as the data covers.
+            The number of periods to follow. By default, as many as the data covers, and at least
+            twice as many as a scenario takes to end.
         start
             Where units begin: at their "last" or "first" observed state, or "new".
         by
             A covariate to split the units by, into its values or, if it has many, its quarters.
+        money
+            The currency that one unit of payoff is worth: a number, or a function of a draw such
+            as ``lambda p: 4343 / p["RC"]``. By default the model's own, if it has a price.
         draws
             The most posterior draws to use.
         executor
             A `concurrent.futures` executor or a Dask client to share the draws among.
         """
-        outlook = Outlook(horizon, start, by)
+        outlook = Outlook(horizon, start, by, money)
         return counterfactuals.compare(self._fitted, scenarios, outlook, draws, executor)
+
+    def forecast(
+        self,
+        horizon: int,
+        scenario: Changes | Scenario | None = None,
+        *,
+        money: Money | None = None,
+        units: Iterable[Hashable] | None = None,
+        draws: int = 400,
+        random_seed: int | None = None,
+    ) -> Forecast:
+        """What the units in service will do in the `horizon` periods after their last rows.
+
+        Parameters
+        ----------
+        scenario, money
+            As in `compare_policies`. By default nothing changes.
+        units
+            The labels of the units to follow. By default, all that have not exited.
+        random_seed
+            For the simulated counts. It is the fit's unless given.
+        """
+        if self._fitted.is_market:
+            raise ModelError("forecast follows a panel's units, and a market has none.")
+        request = forecasting.Request(horizon, scenario, money, units)
+        return forecasting.forecast(self._fitted, request, draws, self._fitted.seed(random_seed))
 
     def parameter_draws(self, draws: int = 200) -> Iterator[dict[str, Any]]:
         """Up to `draws` draws, evenly from all chains, each as values by parameter name."""
@@ -215,15 +249,23 @@ class Fit:
         tables: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         progressbar: bool = True,
+        **options: Any,
     ) -> Path:
         """Write one self-contained HTML page, with a comparison of `scenarios` if any are given.
 
         `tables` names a folder for each of the page's tables, as CSV and as LaTeX.
-        `progressbar=False` leaves out the line of progress.
+        `progressbar=False` leaves out the line of progress. `options`, such as `money` and
+        `horizon`, go to `compare_policies`.
         """
+        known = [*inspect.signature(self.compare_policies).parameters][1:]
+        for name in options:
+            if name not in known:
+                raise ModelError(unknown("option of a comparison", name, known))
+            if not scenarios:
+                raise ModelError(f"{name} is for a comparison. Give scenarios too, or drop it.")
         destination = Destination(Path(path), tables, overwrite)
         with showing_progress(progressbar), stage("Writing the report"):
-            return write_report(self, self._fitted, scenarios, destination)
+            return write_report(self, self._fitted, Policies(scenarios, options), destination)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the draws, the data and the model's settings to one netCDF file."""

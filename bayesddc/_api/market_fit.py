@@ -14,7 +14,7 @@ from bayesddc._estimation.fitted import Fitted
 from bayesddc._estimation.forecast_score import forecast_score
 from bayesddc._results import market_policies, market_predictive
 from bayesddc._results.market_results import MarketComparison, MarketPredictive
-from bayesddc._results.scenarios import (
+from bayesddc._results.scenario import (
     Changes,
     Scenarios,
 )

@@ -9,12 +9,13 @@ import json
 import math
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bayesddc._api import registry
-from bayesddc._support.errors import DataError, ModelError
-from bayesddc._support.files import require_free
+from bayesddc._support.errors import DataError, ModelError, unknown
+from bayesddc._support.files import require_free, writing
 from bayesddc._support.progress import showing_progress
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from bayesddc._api.fit import Fit
     from bayesddc._api.model import Model
     from bayesddc._cli.config import Config
+    from bayesddc._results.result import Result
 
 _DIGITS = "{:.5g}".format
 
@@ -50,15 +52,14 @@ def fit(options: Namespace) -> None:
     for path in paths:
         require_free(path, options.overwrite)
     config, model, data = _inputs(options)
+    from bayesddc._cli.policy_tables import checked_policies
     from bayesddc._likelihood.observe import observe
     from bayesddc._report.export import export
-    from bayesddc._results.scenarios import check_scenarios
     from bayesddc._statement.spec import spec_of
 
     # Mistakes should show now, and not after an hour of sampling.
     settled, sampled = observe(spec_of(model), data).spec, options.out / "sampled.nc"
-    if config.scenarios:
-        check_scenarios(settled, config.scenarios)
+    compared = checked_policies(config, settled)
     if config.reweight:
         observe(settled.replace(**{k: v for k, v in config.reweight.items() if k != "draws"}), data)
         require_free(sampled, options.overwrite)
@@ -78,13 +79,13 @@ def fit(options: Namespace) -> None:
     summary = result.summary()
     export(summary, table, overwrite=options.overwrite)
     print(summary.to_string(float_format=_DIGITS, max_rows=40))
-    _write_report(result, page, config, options)
+    _write_report(result, page, compared, options)
     print(f"\nWrote {saved}, {table} and {page}")
 
 
-def _write_report(result: Fit, page: Path, config: Config, options: Namespace) -> None:
+def _write_report(result: Fit, page: Path, compared: Mapping[str, Any], options: Namespace) -> None:
     tables = page.with_name("tables") if options.tables else None
-    result.report(page, scenarios=config.scenarios, tables=tables, overwrite=options.overwrite)
+    result.report(page, tables=tables, overwrite=options.overwrite, **compared)
 
 
 def _json_ready(value: object) -> object:
@@ -156,17 +157,81 @@ def simulate(options: Namespace) -> None:
     print(f"Wrote {len(data):,} simulated rows to {options.out}")
 
 
+def _saved(options: Namespace) -> tuple[Fit, Config]:
+    from bayesddc._api.saving.storage import load
+    from bayesddc._cli.config import config_from
+
+    config, model = config_from(options), options.model and registry.model_class(options.model)
+    return load(options.fit, model=model), config
+
+
 def report(options: Namespace) -> None:
     """Write the HTML report of a saved fit."""
     page = options.out or options.fit.with_name("report.html")
     require_free(page, options.overwrite)
+    result, config = _saved(options)
+    from bayesddc._api.fit import fitted_of
+    from bayesddc._cli.policy_tables import checked_policies
 
-    from bayesddc._api.saving.storage import load
-    from bayesddc._cli.config import config_from
-
-    model = registry.model_class(options.model) if options.model else None
-    _write_report(load(options.fit, model=model), page, config_from(options), options)
+    _write_report(result, page, checked_policies(config, fitted_of(result).spec), options)
     print(f"Wrote {page}")
+
+
+def _outputs(options: Namespace, *names: str) -> list[Path]:
+    paths = [(options.out or options.fit.parent) / name for name in names]
+    for path in paths:
+        require_free(path, options.overwrite)
+    return paths
+
+
+def _write_result(result: Result, figure: Path, tables: Mapping[Path, pd.DataFrame]) -> None:
+    from bayesddc._report.export import export
+
+    for path, table in tables.items():
+        export(table, path, overwrite=True)
+    with writing(figure, True) as temporary:
+        result.plot().savefig(temporary, format="png", dpi=150)
+    print(f"\nWrote {', '.join(map(str, tables))} and {figure}")
+
+
+def policies(options: Namespace) -> None:
+    """Compare a run file's scenarios on a saved fit."""
+    summary, effects, figure = _outputs(options, "policies.csv", "effects.csv", "policies.png")
+    result, config = _saved(options)
+    from bayesddc._api.fit import fitted_of
+    from bayesddc._cli.policy_tables import checked_policies
+    from bayesddc._results.fleet import default_start
+
+    if not config.scenarios:
+        raise ModelError("Give --config a file with scenarios, such as [scenarios.grant].")
+    fitted = fitted_of(result)
+    found = result.compare_policies(**default_start(fitted) | checked_policies(config, fitted.spec))
+    tables = {summary: found.summary()}
+    print(found)
+    if not fitted.is_market:
+        tables[effects] = table = found.effects()
+        print("", table.attrs["notes"][0], table.to_string(float_format=_DIGITS), sep="\n")
+    _write_result(found, figure, tables)
+
+
+def forecast(options: Namespace) -> None:
+    """Forecast what a saved fit's units will do, for each unit and by period."""
+    by_period, by_unit, figure = _outputs(options, "forecast.csv", "units.csv", "forecast.png")
+    result, config = _saved(options)
+    from bayesddc._api.fit import fitted_of
+    from bayesddc._cli.policy_tables import policy_options, scenarios_in
+
+    spec, name = fitted_of(result).spec, options.scenario
+    scenarios, given = scenarios_in(config, spec), policy_options(config, spec)
+    if name is not None and name not in scenarios:
+        known = unknown("scenario", name, scenarios)
+        raise ModelError(known if scenarios else f"Give --config the file with [scenarios.{name}].")
+    if "horizon" not in given:
+        raise ModelError("Say how many periods to forecast, as in --horizon 12.")
+    used = {key: given[key] for key in ("horizon", "money", "draws") if key in given}
+    found = result.forecast(scenario=scenarios.get(name), random_seed=options.seed, **used)
+    print(found)
+    _write_result(found, figure, {by_period: found.by_period(), by_unit: found.by_unit()})
 
 
 def download(options: Namespace) -> None:

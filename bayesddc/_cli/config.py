@@ -6,7 +6,6 @@ import ast
 import tomllib
 from argparse import Namespace
 from dataclasses import dataclass, field, fields
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ _KEYS = {
         "method", "draws", "tune", "chains", "cores", "target_accept", "transitions", "seed",
     ),
     "mle": ("errors",),
+    "policies": ("horizon", "start", "by", "money", "draws"),
 }  # fmt: skip
 
 
@@ -46,14 +46,6 @@ def parse_value(text: str) -> object:
         return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
-def _change(where: str, given: object) -> object:
-    if not isinstance(given, dict):
-        return given
-    if given.keys() - {"times", "plus"} or not all(isinstance(x, Real) for x in given.values()):
-        raise ModelError(f"{where} must be a value, {{times = NUMBER}} or {{plus = NUMBER}}.")
-    return lambda old: old * given.get("times", 1) + given.get("plus", 0)
-
-
 @dataclass
 class Config:
     """A field for each table of the file."""
@@ -65,6 +57,7 @@ class Config:
     reweight: dict[str, Any] = field(default_factory=dict)
     scenarios: dict[str, dict[str, object]] = field(default_factory=dict)
     mle: dict[str, str] = field(default_factory=dict)
+    policies: dict[str, Any] = field(default_factory=dict)
 
     @property
     def rows(self) -> dict[str, Any]:
@@ -92,10 +85,8 @@ def _read(path: Path) -> Config:
         raise ModelError(f"In {path}: {name} is in both [settings] and [priors]. Keep one.")
     for table in (config.settings, config.priors, config.reweight):
         table.update({key: parse_value(x) for key, x in table.items() if isinstance(x, str)})
-    for name, changes in config.scenarios.items():
-        if not isinstance(changes, dict):
-            raise ModelError(f"In {path}: give each scenario a table, such as [scenarios.subsidy].")
-        changes.update({key: _change(f"In {path}, {name}.{key}", x) for key, x in changes.items()})
+    if not all(isinstance(table, dict) for table in config.scenarios.values()):
+        raise ModelError(f"In {path}: give each scenario a table, such as [scenarios.subsidy].")
     if not isinstance(config.data.get("columns", {}), dict):
         raise ModelError(f'In {path}: columns must be a table, such as {{unit = "bus_id"}}.')
     return config
@@ -107,8 +98,9 @@ def config_from(options: Namespace) -> Config:
     config.settings |= config.priors | {key: parse_value(x) for key, x in given.get("set", ())}
     config.reweight |= {key: parse_value(x) for key, x in given.get("reweight", ())}
     for name, keys in _KEYS.items():
+        flags = {key: f"policy_{key}" if name == "policies" else key for key in keys}
         getattr(config, name).update(
-            {key: given[key] for key in keys if given.get(key) is not None}
+            {key: given[flag] for key, flag in flags.items() if given.get(flag) is not None}
         )
     config.data["columns"] = {**config.data.get("columns", {}), **dict(given.get("column", ()))}
     return config

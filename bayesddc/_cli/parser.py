@@ -140,10 +140,31 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a CSV file")
     simulate.add_argument("--units", type=int, metavar="N", help="the number of units")
     simulate.add_argument("--periods", type=int, metavar="N", help="the number of periods")
-    report = command("report", config, page)
-    report.add_argument("--model", metavar="FILE.py:CLASS", help="for a model of your own")
-    report.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    saved = options(config)
+    saved.add_argument("--model", metavar="FILE.py:CLASS", help="for a model of your own")
+    saved.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    report = command("report", saved, page)
     report.add_argument("--out", type=Path, metavar="FILE", help="default: report.html beside FIT")
+    ahead = options(saved, overwrite)
+    ahead.add_argument("--out", type=Path, metavar="DIR", help="default: the folder of FIT")
+    ahead.add_argument(
+        "--horizon", dest="policy_horizon", type=int, metavar="N", help="the periods to follow"
+    )
+    ahead.add_argument(
+        "--money", dest="policy_money", metavar="SCALE",
+        help="the currency that a unit of payoff is worth, such as 450 or 4343/RC",
+    )  # fmt: skip
+    ahead.add_argument(
+        "--draws", dest="policy_draws", type=int, metavar="N", help="the most draws to use"
+    )
+    policies = command("policies", ahead)
+    policies.add_argument(
+        "--start", dest="policy_start", choices=["last", "first", "new"], help="where units begin"
+    )
+    policies.add_argument("--by", dest="policy_by", metavar="NAME", help="a covariate to split by")
+    forecast = command("forecast", ahead)
+    forecast.add_argument("--scenario", metavar="NAME", help="one of the run file's")
+    forecast.add_argument("--seed", type=_seed, metavar="N", help="the random seed")
     download = command("download")
     download.add_argument("dataset", metavar="DATASET", help="such as madison, Rust's bus records")
     download.add_argument("folder", type=Path, metavar="DIR", help="the folder to write to")

@@ -20,7 +20,7 @@ from bayesddc._kernels.jit import (
 )
 from bayesddc._kernels.layout import section, sizes
 from bayesddc._kernels.stages import Work, expect, n_stages, push, workspace
-from bayesddc._kernels.vectors import add_scaled, copy, fill, shift, total_of
+from bayesddc._kernels.vectors import add_scaled, copy, fill, total_of
 
 
 @inner
@@ -41,11 +41,11 @@ def _means(plan: Ints, e: int, weights: Floats, later: Floats, work: Work) -> Fl
     return expect(plan, e, weights, work, np.empty(0))
 
 
-@kernel(INDEX, VECTOR, VECTOR, REAL, VECTOR, MATRIX)
+@kernel(INDEX, VECTOR, VECTOR, REAL, MATRIX)
 def step(
-    plan: Ints, payoff: Floats, weights: Floats, beta: float, bonus: Floats, later: Floats
+    plan: Ints, payoff: Floats, weights: Floats, beta: float, later: Floats
 ) -> tuple[int, Floats, Floats]:
-    """status, values and choice probabilities, given next period's values and a bonus by action."""
+    """status, values and choice probabilities, given next period's values."""
     n_slices, n_actions, n_x, _ = sizes(plan)
     value, probs = np.empty((n_slices, n_x)), np.empty((n_slices, n_actions, n_x))
     status, work, totals = check(plan, payoff, weights, beta), workspace(plan), np.empty(n_x)
@@ -54,8 +54,6 @@ def step(
         for e in range(begin, end if status == at.SOLVED else begin):
             means = _means(plan, e, weights, later[e + onward : min(e + onward + 1, end)], work)
             action_values(plan, e, payoff, discounted(plan, beta, means), probs[e])
-            for a in range(n_actions):
-                shift(probs[e, a], bonus[a])
             if not choose(probs[e], value[e], totals):
                 status = at.NO_ACTION
     return status, value, probs

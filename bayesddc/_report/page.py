@@ -6,7 +6,7 @@ import base64
 import io
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -21,10 +21,12 @@ from bayesddc._estimation.diagnostics import MAX_R_HAT, MIN_ESS, by_element
 from bayesddc._estimation.fitted import Fitted
 from bayesddc._report.export import export, label, shown
 from bayesddc._results.bands import panels
+from bayesddc._results.fleet import default_start
 from bayesddc._results.market_results import MarketPredictive
+from bayesddc._results.policies import PolicyComparison
 from bayesddc._results.predictive import Predictive
 from bayesddc._results.result import Result
-from bayesddc._results.scenarios import Scenarios
+from bayesddc._results.scenario import Scenarios
 from bayesddc._results.sensitivity import Sensitivity
 from bayesddc._statement.priors import describe
 from bayesddc._support.files import require_free, writing
@@ -56,7 +58,15 @@ class Reported(Protocol):
 
     def posterior_predictive(self, *, draws: int) -> Predictive | MarketPredictive: ...
 
-    def compare_policies(self, scenarios: Scenarios, *, draws: int) -> Result: ...
+    @property
+    def compare_policies(self) -> Callable[..., Result]: ...
+
+
+class Policies(NamedTuple):
+    """The scenarios to compare, if any, and the options of `compare_policies`."""
+
+    scenarios: Scenarios | None
+    options: Mapping[str, Any]
 
 
 class Destination(NamedTuple):
@@ -97,7 +107,7 @@ def _traces(fitted: Fitted) -> Figure:
     return figure
 
 
-def _sections(fit: Reported, fitted: Fitted, scenarios: Scenarios | None) -> list[_Section]:
+def _sections(fit: Reported, fitted: Fitted, policies: Policies) -> list[_Section]:
     spec = fitted.spec
     priors = pd.DataFrame(
         [
@@ -146,7 +156,7 @@ def _sections(fit: Reported, fitted: Fitted, scenarios: Scenarios | None) -> lis
         sections.pop()
     outcomes = predictive.outcomes if isinstance(predictive, Predictive) else {}
     sections += [_section(f"Predictive check of {name}", own) for name, own in outcomes.items()]
-    return [*sections, *_result_sections(fit, fitted, scenarios, draws)]
+    return [*sections, *_result_sections(fit, fitted, policies, draws)]
 
 
 def _section(title: str, result: Result | pd.DataFrame) -> _Section:
@@ -158,15 +168,26 @@ def _section(title: str, result: Result | pd.DataFrame) -> _Section:
     return _Section(title, "", table, result.plot(), notes=notes)
 
 
+def _with_effects(title: str, result: Result | pd.DataFrame) -> list[_Section]:
+    sections = [_section(title, result)]
+    if isinstance(result, PolicyComparison) and result.has_effects:
+        table = result.effects()
+        sections.append(
+            _Section(f"{title}: what it adds and costs", table.attrs["notes"][0], table)
+        )
+    return sections
+
+
 def _result_sections(
-    fit: Reported, fitted: Fitted, scenarios: Scenarios | None, draws: int
+    fit: Reported, fitted: Fitted, policies: Policies, draws: int
 ) -> list[_Section]:
     """The model's own results and the scenarios. What would warn is printed with them."""
     with collected_cautions() as cautions:
         results = {} if fitted.spec.model.varying else dict(fit.model.results(fit, draws))
-        if scenarios:
-            results["Policy comparison"] = fit.compare_policies(scenarios, draws=2 * draws)
-        sections = [_section(title, result) for title, result in results.items()]
+        if policies.scenarios:
+            options = {"draws": 2 * draws, **default_start(fitted), **policies.options}
+            results["Policy comparison"] = fit.compare_policies(policies.scenarios, **options)
+        sections = [section for item in results.items() for section in _with_effects(*item)]
     # A result that the model builds from solutions or predictions may not pass their notes on.
     printed = " ".join(note for section in sections for note in section.notes)
     if others := as_notes(note for note in cautions if note not in printed):
@@ -183,7 +204,7 @@ def _export_tables(sections: Iterable[_Section], folder: Path, overwrite: bool) 
 
 
 def write_report(
-    fit: Reported, fitted: Fitted, scenarios: Scenarios | None, destination: Destination
+    fit: Reported, fitted: Fitted, policies: Policies, destination: Destination
 ) -> Path:
     path, tables, overwrite = destination
     require_free(path, overwrite)
@@ -191,7 +212,7 @@ def write_report(
     environment.filters.update(cell=shown, label=label, image=_image)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     with plt.ioff():
-        sections = _sections(fit, fitted, scenarios)
+        sections = _sections(fit, fitted, policies)
         page = template.render(
             title=type(fit.model).__name__,
             model=repr(fit.model),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,15 @@ def groups_of(observations: Observations, by: str) -> dict[Hashable, Bools]:
     quarter = np.digitize(values, cuts, right=True)
     masks = [quarter == k for k in np.unique(quarter)]
     return {f"{values[own].min():.6g} to {values[own].max():.6g}": own for own in masks}
+
+
+def default_start(fitted: Fitted) -> dict[str, Any]:
+    """For a report or a command: units begin at their first rows if none is left at the last."""
+    if fitted.is_market:
+        return {}
+    observations = fitted.panel_observations
+    is_left = np.roll(observations.panel.is_first, -1) & (observations.post >= 0)
+    return {} if is_left.any() else {"start": "first"}
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from bayesddc._solver.matrices import SparseMatrix
 from bayesddc._statement.hook_types import Values
 from bayesddc._statement.outside import distinct_points
 from bayesddc._statement.policy import Policy
+from bayesddc._statement.single_period import Period
 from bayesddc._statement.space import Space
 from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError
@@ -91,7 +92,7 @@ class Paths:
     first_period: int
     market: Ints  # of each unit
 
-    def drawn(self, policy: Policy, rng: np.random.Generator) -> Floats:
+    def drawn(self, policy: Policy | Period, rng: np.random.Generator) -> Floats:
         """Every path carried on from its first known value. A market's units share theirs."""
         outside, values = policy.solver.statement.outside, self.values.copy()
         entries = policy.entries[len(outside.inner_blocks) :]
@@ -138,26 +139,35 @@ def _chooser(policy: Policy, values: Floats) -> Callable[[Ints, Ints, Ints], Flo
     return in_parts
 
 
+def mover(policy: Policy | Period, rng: np.random.Generator) -> Callable[[Ints, Ints], Ints]:
+    """A function from flat post-decision states and actions to drawn inner states."""
+    space, blocks = policy.solver.space, policy.solver.statement.outside.inner_blocks
+    samplers = [_sampler(b.matrix, own) for b, own in zip(blocks, policy.entries, strict=False)]
+    in_stated_order = sorted((block.names[0] for block in blocks), key=space.stated_names.index)
+
+    def move(post: Ints, action: Ints) -> Ints:
+        state = np.zeros(post.size, np.int64)
+        uniform = {name: rng.random(post.size) for name in in_stated_order}
+        for block, draw in zip(blocks, samplers, strict=True):
+            moved = draw(block.row(space, post, action), uniform[block.names[0]])
+            state = state * block.size + moved
+        return state
+
+    return move
+
+
 def _run(
     policy: Policy, unit: Ints, units: Units, values: Floats, rng: np.random.Generator
 ) -> list[tuple[Ints, Ints, Ints, Ints]]:
     space, outside = policy.solver.space, policy.solver.statement.outside
-    blocks = outside.inner_blocks
-    samplers = [_sampler(b.matrix, own) for b, own in zip(blocks, policy.entries, strict=False)]
-    choose = _chooser(policy, values)
-    in_stated_order = sorted((block.names[0] for block in blocks), key=space.stated_names.index)
+    choose, move = _chooser(policy, values), mover(policy, rng)
     period, state, rows = units.first[unit], units.start[unit], []
     while unit.size:
         action = draw_categories(choose(unit, period - units.paths.first_period, state), rng)
         rows.append((unit, period, state, action))
         post = space.after(state * outside.size, action)
         stays = (post >= 0) & (period < units.last[unit])
-        unit, period, post, action = unit[stays], period[stays] + 1, post[stays], action[stays]
-        state = np.zeros(unit.size, np.int64)
-        uniform = {name: rng.random(unit.size) for name in in_stated_order}
-        for block, draw in zip(blocks, samplers, strict=True):
-            moved = draw(block.row(space, post, action), uniform[block.names[0]])
-            state = state * block.size + moved
+        unit, period, state = unit[stays], period[stays] + 1, move(post[stays], action[stays])
     return rows
 
 

@@ -14,16 +14,10 @@ from bayesddc._estimation.fitted import Fitted
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.market_observations import MarketObservations
 from bayesddc._likelihood.observe import observe_market
+from bayesddc._results.changes import applied, cautions, changed_parameters
 from bayesddc._results.market_results import MarketComparison
-from bayesddc._results.scenarios import (
-    BASELINE,
-    Changes,
-    Scenarios,
-    applied,
-    cautions,
-    changed_parameters,
-    check_scenarios,
-)
+from bayesddc._results.regimes import plans
+from bayesddc._results.scenario import BASELINE, Changes, Scenarios
 from bayesddc._results.workers import Workers
 from bayesddc._statement.extrapolation import ENOUGH_DRAWS
 from bayesddc._statement.parameters import checked
@@ -97,7 +91,7 @@ def predictions(fitted: Fitted, changes: Changes, n: int) -> Iterator[xr.Dataset
     """The changes are checked at once, and each prediction is made when it is asked for."""
     notes = []
     if changes:
-        check_scenarios(fitted.spec, {"changes": changes})
+        plans(fitted.spec, {"changes": changes})
         _warn_if_off_the_grid(fitted, changes)
         notes = _notes_on(fitted.market_observations, [changes])
 
@@ -129,7 +123,7 @@ def outcomes(fitted: Fitted, n: int) -> xr.Dataset:
 def compare(
     fitted: Fitted, scenarios: Scenarios, n: int, executor: Workers | None
 ) -> MarketComparison:
-    check_scenarios(fitted.spec, scenarios)
+    plans(fitted.spec, scenarios)
     tabulated = _tabulated(fitted, scenarios, n, executor)
     whom = (
         "The whole market's observed history is run again from its start, with each change "

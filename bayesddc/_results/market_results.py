@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesddc._results.bands import Bands, draw_bands, legend, panels
 from bayesddc._results.policies import paired
-from bayesddc._results.scenarios import BASELINE
+from bayesddc._results.scenario import BASELINE
 from bayesddc._support.errors import ModelError, unknown
 from bayesddc._support.intervals import interval_labels, summarise
 from bayesddc._support.notes import noted, with_notes

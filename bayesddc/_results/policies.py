@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._results.bands import Bands, draw_bands, legend, panels
-from bayesddc._results.scenarios import BASELINE
+from bayesddc._results.effects import USUAL, effects_table, events
+from bayesddc._results.scenario import BASELINE, Scenario
+from bayesddc._support.errors import ModelError
 from bayesddc._support.intervals import as_table, interval_labels, summarise
 from bayesddc._support.notes import noted, with_notes
 
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUANTITIES = ("long_run_rate", "horizon_rate", "periods_between", "value")
+IN_CURRENCY = ("gain", "outlay", "net")
 
 
 def paired(quantities: Mapping[str, xr.DataArray], prob: float) -> pd.DataFrame:
@@ -54,6 +58,17 @@ class PolicyComparison:
         - value: the mean expected discounted payoff at the starting states
         - rate: the share of remaining units that take the action, in each period ahead
         - remaining: the share of units that have not exited, in each period ahead
+        - additional: a unit's actions up to each period ahead, less those in the baseline
+        - worn_off: the period from which the number of actions stays within 5% of the baseline's,
+          once the scenario is over. It is inf if that is not within the horizon
+
+        With money, also, for a unit:
+
+        - gain, outlay, net: the present values of what agents gain, of what the sponsor pays, and
+          their difference
+        - spending: what the sponsor pays in each period ahead
+        - cost_per_additional: all spending over the additional actions, both by the horizon
+        - acted_anyway: the actions that would qualify in the baseline, over those paid for
     notes
         Whom the result averages over, and what else its reader must know.
     by, groups
@@ -64,6 +79,12 @@ class PolicyComparison:
     notes: Sequence[str] = ()
     by: str | None = None
     groups: Mapping[Hashable, PolicyComparison] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+
+    @property
+    def _scenarios(self) -> Mapping[str, Scenario]:
+        names = self.draws["scenario"].to_numpy()[1:]
+        return self.scenarios or {name: Scenario() for name in names}
 
     @property
     def differences(self) -> xr.Dataset:
@@ -72,13 +93,43 @@ class PolicyComparison:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means of each outcome, and the interval of its paired difference."""
-        arrays = {name: self.draws[name] for name in QUANTITIES}
-        arrays["value"] = arrays["value"].expand_dims(action=[""], axis=-1)
+        arrays = {n: self.draws[n] for n in (*QUANTITIES, *IN_CURRENCY) if n in self.draws}
+        for name, array in arrays.items():
+            arrays[name] = array if array.ndim == 3 else array.expand_dims(action=[""], axis=-1)
         table = paired(arrays, prob)
+        scenario, quantity, action = map(table.index.get_level_values, range(3))
+        usual = self.draws["long_run_rate"].sel(scenario=BASELINE).mean("draw").to_series()
+        passing = [str(name) for name, own in self._scenarios.items() if not own.is_lasting]
+        is_idle = (quantity == "periods_between") & action.isin(usual.index[usual > USUAL])
+        is_idle |= quantity.isin(["long_run_rate", "periods_between"]) & scenario.isin(passing)
+        table = table[~is_idle & table["policy"].notna().to_numpy()]
         if self.groups:
             parts = {label: own.summary(prob) for label, own in self.groups.items()}
             table = pd.concat({"all": table, **parts}, names=[self.by])
         return noted(table, self.notes)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether there is money to count, or a scenario that starts later or ends."""
+        return "outlay" in self.draws or any(own.settles for own in self._scenarios.values())
+
+    def effects(self, prob: float = 0.95, *, units: float | None = None) -> pd.DataFrame:
+        """What each scenario adds and costs, in all, for the units that start or for `units`.
+
+        A ratio's mean can be wild where little is added, so read its median.
+        """
+        count = self.draws.attrs["units"] if units is None else units
+        if not isinstance(count, Real) or not float(count) >= 0:
+            raise ModelError(f"units must be the size of a fleet, not {units!r}.")
+        table = effects_table(self.draws, self._scenarios, prob, float(count))
+        if self.groups:
+            share = float(count) / self.draws.attrs["units"]
+            parts = {
+                label: own.effects(prob, units=share * own.draws.attrs["units"])
+                for label, own in self.groups.items()
+            }
+            table = pd.concat({"all": table, **parts}, names=[self.by])
+        return noted(table, [f"Numbers and sums are totals for {count:,.10g} units.", *self.notes])
 
     @property
     def paths(self) -> Bands:
@@ -87,7 +138,43 @@ class PolicyComparison:
         return Bands(rate.rename("share of decisions"), notes=self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
-        """Action rates over the horizon, and the paired differences in long-run rates and value."""
+        """Action rates over the horizon, and the paired differences from the baseline.
+
+        Those are the additional actions to date if any scenario starts later or ends, and else the
+        changes in long-run rates and value.
+        """
+        if any(scenario.settles for scenario in self._scenarios.values()):
+            return self._plot_timing(prob)
+        return self._plot_long_run(prob)
+
+    def _plot_timing(self, prob: float) -> Figure:
+        draws, count = self.draws.sel(action=events(self.draws)), self.draws.attrs["units"]
+        axis = f"{draws.attrs['period']}s_ahead"
+        order = ("draw", "periods_ahead", "action", "scenario")
+        curves = {
+            f"number a {draws.attrs['period']}": (draws["rate"] * draws["remaining"]).fillna(0),
+            "additional to date": draws["additional"],
+        }
+        n = draws.sizes["action"]
+        with panels(2 * n, 2) as (figure, axes):
+            for i, (name, curve) in enumerate(curves.items()):
+                curve = (count * curve).transpose(*order).rename({"periods_ahead": axis})
+                draw_bands(Bands(curve), axes[i::2], prob)
+                for ax in axes[i::2]:
+                    ax.set_ylabel(f"{name}, of {count:,} units")
+            passing = [own for own in self._scenarios.values() if not own.is_lasting]
+            spans = {(own.start, own.settles) for own in passing}
+            note = f"Bands are {100 * prob:.10g}% credible intervals"
+            if len(spans) == 1:
+                ((start, end),) = spans
+                note += ". Grey marks the scheme"
+                for ax in axes:
+                    ax.set_xlim(ax.get_xlim())
+                    ax.axvspan(start - 0.5, end - 0.5, color="grey", alpha=0.13, lw=0)
+            legend(figure, axes, note)
+        return figure
+
+    def _plot_long_run(self, prob: float) -> Figure:
         rates = self.draws["long_run_rate"].mean(["draw", "scenario"]).to_numpy()
         shown = np.argsort(rates)[:1] if rates.size == 2 else np.arange(rates.size)
         n, differences = len(shown), self.differences

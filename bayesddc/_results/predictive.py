@@ -70,7 +70,7 @@ class OutcomeCheck:
     def _moments(self, sums: xr.DataArray) -> xr.DataArray:
         count, first, second = (sums.isel(power=k, drop=True) for k in range(3))
         mean = first / count.where(count > 0)
-        sd = np.sqrt((second / count.where(count > 1) - mean**2).clip(0))
+        sd = (second / count.where(count > 1) - mean**2).clip(0) ** 0.5
         both = xr.concat([mean + self.centre, sd], pd.Index(["mean", "sd"], name="statistic"))
         return both.transpose(..., "statistic").rename(self.name)
 
@@ -84,8 +84,8 @@ class OutcomeCheck:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Over all rows, beside the predictive means and intervals."""
-        both = (self._moments(x["period"].sum("period")) for x in (self.simulated, self.observed))
-        return Bands(*both, self.notes).summary(prob)
+        simulated, observed = (x["period"].sum("period") for x in (self.simulated, self.observed))
+        return Bands(self._moments(simulated), self._moments(observed), self.notes).summary(prob)
 
     def plot(self, prob: float = 0.95, bins: Bins = MAX_POINTS) -> Figure:
         """By every variable."""

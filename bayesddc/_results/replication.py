@@ -38,10 +38,8 @@ def _attrition(observations: Observations) -> Attrition:
     return Attrition(observations.panel, exits, traits, observations.weights)
 
 
-def _copies(observations: Observations) -> tuple[Ints, Ints]:
+def copies(weights: Ints, share: float) -> tuple[Ints, Ints]:
     """For each simulated unit, the data's unit that it copies, and how many it stands for."""
-    weights = observations.unit_weights
-    share = min(1, max(MAX_COPIED_ROWS, len(observations.panel)) / observations.weights.sum())
     n = np.ceil(weights * share).astype(np.int64)
     unit = np.repeat(np.arange(weights.size), n)
     place = np.arange(unit.size) - (n.cumsum() - n)[unit]
@@ -68,7 +66,8 @@ class _Replicas:
         # Counts of single choices need no copies: they are multinomial.
         is_counted = self.spec.decided.weights and self.panel.is_first.all()
         self._is_multinomial = bool(is_counted and not observations.outcomes)
-        self._unit, self._stands_for = _copies(observations)
+        share = min(1, max(MAX_COPIED_ROWS, len(self.panel)) / observations.weights.sum())
+        self._unit, self._stands_for = copies(observations.unit_weights, share)
 
     def tally(self, rows: Histories, weights: Ints, known: Ints) -> Tally:
         """`known` is each unit's last period whose presence or absence the data shows."""

@@ -124,6 +124,13 @@ class Definition(_Settings):
         """
         return None
 
+    def currency_per_payoff(self, p: Values) -> ArrayLike | None:
+        """If payoffs hold a price, what one unit of them is worth at a draw's numbers.
+
+        Policy comparisons and forecasts take it for `money`, unless they are given that.
+        """
+        return None
+
     def sampler_defaults(self) -> Values:
         """The values of draws, tune and target_accept that suit this model's posterior."""
         return {}

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from bayesddc._compile.graphs import interpret
@@ -26,7 +27,11 @@ from bayesddc._support.errors import EstimationError, ModelError
 # exists for every chain, where a stationary distribution may not be unique.
 PATIENCE = 1 - 1e-10
 
+PER_CURRENCY = "payoff per unit of currency"
+
 _NO_STATES, _NO_START = np.zeros(0, np.uint32), np.zeros(0)
+
+Numbers = Mapping[str, Floats]
 
 
 class Solvable(Stated, Protocol):
@@ -39,22 +44,54 @@ class Solvable(Stated, Protocol):
     def new_units(self) -> Floats: ...
 
 
-class Solver:
-    """`overridden` names blocks whose matrices are passed along with the parameters."""
+class Terms(NamedTuple):
+    """What a policy pays for actions, in currency and on the engine's axes, and those it bars."""
 
-    def __init__(self, spec: Solvable, overridden: tuple[str, ...] = ()) -> None:
-        self.spec, self.space = spec, spec.space
+    payments: Mapping[str, Floats]
+    barred: Collection[str]
+
+
+class Solver:
+    """`overridden` names blocks whose matrices are passed along with the parameters.
+
+    With `terms`, so is `PER_CURRENCY`.
+    """
+
+    def __init__(
+        self, spec: Solvable, overridden: tuple[str, ...] = (), terms: Terms | None = None
+    ) -> None:
+        self.spec, self.space, self.terms = spec, spec.space, terms or Terms({}, ())
         self.statement = spec.statement
         self._inputs = dict(self.statement.variables)
-        if overridden:
+        if overridden or terms:
             shapes = {block.name: block.matrix.shape for block in self.statement.blocks}
             matrices = {name: pt.matrix(dtype="float64", shape=shapes[name]) for name in overridden}
-            self.statement = Statement(spec, placeholders(spec), matrices)
+            rate = pt.scalar(dtype="float64")
+            added = {action: rate * amount for action, amount in self.terms.payments.items()}
+            added |= {action: pt.constant(np.float64(-np.inf)) for action in self.terms.barred}
+            self.statement = Statement(spec, placeholders(spec), matrices, added)
             self._inputs = {**self.statement.variables, **matrices}
+            self._inputs |= {PER_CURRENCY: rate} if terms else {}
         self.problem = self.statement.problem
         entries = [block.matrix.values for block in self.statement.blocks]
         self._evaluate = interpret(list(self._inputs.values()), [*self.problem.inputs, *entries])
         self._solve = calls.solve_call(self.problem.method, calls.from_python)
+
+    def function(self, outputs: list[TensorVariable]) -> Callable[[Numbers], list[Floats]]:
+        """From values by name to expressions in the statement's variables."""
+        function = interpret(list(self._inputs.values()), outputs)
+        return lambda values: function(*(values[name] for name in self._inputs))
+
+    @cached_property
+    def own_payoffs(self) -> Callable[[Numbers], list[Floats]]:
+        """Each action's payoff without the terms, broadcasting to the states."""
+        return self.function(list(self.statement.stated_payoffs.values()))
+
+    @cached_property
+    def one_period(self) -> Callable[[Numbers], list[Floats]]:
+        """The inputs of the staged problem, and then each block's entries."""
+        entries = [block.matrix.values for block in self.statement.blocks]
+        return self.function([*self.statement.staged.inputs, *entries])
 
     @cached_property
     def payoffs_at(self) -> Callable[..., list[Floats]]:
@@ -87,19 +124,20 @@ class Solver:
         numbers = (payoff, weights, factors, np.asarray(beta), start)
         solved = Solved(*self._solve(self.problem.plan, _NO_STATES, *numbers))
         if solved.status != at.SOLVED:
-            self._explain(arguments, entries)
+            self.explain(values, entries)
         weights, factors = np.ascontiguousarray(weights), np.ascontiguousarray(factors)
         return Policy(self, dict(values), solved, weights, factors, entries)
 
-    def _explain(self, arguments: list[Floats], entries: list[Floats]) -> None:
+    def explain(self, values: Numbers, entries: list[Floats]) -> NoReturn:
+        """Say why there is no solution."""
         space = self.space
-        for block, values in zip(self.statement.blocks, entries, strict=True):
-            if bad := invalid_row(block.matrix, values):
+        for block, own in zip(self.statement.blocks, entries, strict=True):
+            if bad := invalid_row(block.matrix, own):
                 row = block.describe_row(space, bad[0])
                 raise ModelError(f"The transition row from {row} {bad[1]}.")
-        payoffs = interpret(list(self._inputs.values()), list(self.statement.payoffs.values()))
+        payoffs = self.function(list(self.statement.payoffs.values()))
         possible = np.zeros(space.size, bool)
-        for a, value in enumerate(payoffs(*arguments)):
+        for a, value in enumerate(payoffs(values)):
             value = np.broadcast_to(value, space.shape).ravel()
             available = np.repeat(space.table[:, a] >= TERMINAL, space.size // len(space.table))
             invalid = np.flatnonzero(~(value < np.inf))
@@ -111,9 +149,9 @@ class Solver:
                 )
             possible |= available & (value > -np.inf)
         if not possible.all():
-            raise ModelError(
-                f"No action has a finite payoff at {space.describe(int(possible.argmin()))}."
-            )
+            place = space.describe(int(possible.argmin()))
+            remedy = " Take fewer actions away." if self.terms.barred else ""
+            raise ModelError(f"No action has a finite payoff at {place}.{remedy}")
         raise EstimationError(
             "The Bellman equation did not converge at these parameters. Check the payoffs for "
             "extreme values, or lower beta."
@@ -196,24 +234,28 @@ class Policy:
 
         It counts the periods of their lives. If no action ends a life, it is their long-run shares.
         """
-        total = mass.sum()
-        if not total:
-            return np.zeros(mass.size)
-        start = mass / total
-        problem = self.solver.problem
         if self.solver.space.clock:
             mass = np.ascontiguousarray(mass).reshape(self.solved.relative.shape)
-            return periods.visits(problem.plan, self.weights, self.solved.probs, mass).ravel()
+            plan = self.solver.problem.plan
+            return periods.visits(plan, self.weights, self.solved.probs, mass).ravel()
+        visits = np.maximum(self.discounted_visits(mass, PATIENCE), 0)
         ends = (self.solver.space.table == TERMINAL).any()
+        return visits if ends or not mass.any() else visits * mass.sum() / visits.sum()
+
+    def discounted_visits(self, mass: Floats, beta: float) -> Floats:
+        """Without a clock, the discounted number of periods that a mass spends in each state."""
+        total, problem = mass.sum(), self.solver.problem
+        if not total:
+            return np.zeros(mass.size)
+        start, ends = mass / total, (self.solver.space.table == TERMINAL).any()
         # Without exits, solve for the change from `start`, which stays small however patient.
-        source = start.copy() if ends else PATIENCE * (self.advance(start, 1)[1] - start)
+        source = start.copy() if ends else beta * (self.advance(start, 1)[1] - start)
         converged = calls.SOLVERS[problem.method].transposed(
-            problem.plan, self.weights, self.factors, PATIENCE, self.solved.probs,
+            problem.plan, self.weights, self.factors, beta, self.solved.probs,
             source.reshape(self.solved.relative.shape), np.zeros(self.solved.continuation.shape),
         )  # fmt: skip
         if not converged:
             raise EstimationError(
                 "The long-run distribution was not found: the chain mixes too slowly."
             )
-        visits = np.maximum(source if ends else source + start, 0)
-        return total * (visits if ends else visits / visits.sum())
+        return total * (source if ends else (source + start) / (1 - beta))

@@ -92,19 +92,19 @@ def stated_transitions(spec: Stated, variables: Mapping[str, TensorVariable]) ->
 
 
 class Statement:
-    """`overrides` replaces blocks' matrices, by name. `bonus` adds to each action's payoff."""
+    """`overrides` replaces blocks' matrices, by name. `added` joins the payoffs on the grid."""
 
     def __init__(
         self,
         spec: Stated,
         variables: Mapping[str, TensorVariable],
         overrides: Mapping[str, TensorVariable] | None = None,
-        bonus: TensorVariable | None = None,
+        added: Mapping[str, TensorVariable] | None = None,
     ) -> None:
         self.spec = spec
         self.space = spec.space
         self.variables = Named("parameter", variables)
-        self._overrides, self._bonus = overrides or {}, bonus
+        self._overrides, self._added = overrides or {}, added or {}
 
     def in_hook(self) -> AbstractContextManager[None]:
         return in_hook(self.spec.parameters, self.variables)
@@ -155,9 +155,7 @@ class Statement:
         missing = [action for action in self.space.actions if action not in given]
         if missing:
             raise ModelError(f"payoffs() gives nothing for action {missing[0]!r}. Use 0 for none.")
-        if self._bonus is None:
-            return {action: given[action] for action in self.space.actions}
-        return {a: as_floats(given[a]) + self._bonus[i] for i, a in enumerate(self.space.actions)}
+        return {action: given[action] for action in self.space.actions}
 
     @cached_property
     def stated_payoffs(self) -> dict[str, TensorVariable]:
@@ -170,7 +168,8 @@ class Statement:
     def payoffs(self) -> dict[str, TensorVariable]:
         """Each action's payoff on the grid, once the model has passed its checks."""
         self.spec.payoff_checks  # noqa: B018
-        return self.stated_payoffs
+        added = self._added
+        return {a: u + added[a] if a in added else u for a, u in self.stated_payoffs.items()}
 
     def _controlled(self) -> tuple[Ints, int]:
         """The table of actions over the leading blocks that they bear on, and their number."""
@@ -184,12 +183,16 @@ class Statement:
         return matrix_rows(table, blocks[:n_blocks]), n_blocks
 
     @cached_property
+    def slices(self) -> Slices:
+        space = self.space
+        n_periods = space.grids[space.clock].size if space.clock else 0
+        return Slices(space.shape, len(space.covariates) + bool(space.clock), n_periods)
+
+    @cached_property
     def staged(self) -> Problem:
         """The problem with one law applied at a time: for a clock, and for single periods."""
-        space, blocks = self.space, self.blocks
+        space, blocks, slices = self.space, self.blocks, self.slices
         n_lead = bool(space.covariates) + bool(space.clock)
-        n_periods = space.grids[space.clock].size if space.clock else 0
-        slices = Slices(space.shape, len(space.covariates) + bool(space.clock), n_periods)
         stages = []
         for k, block in list(enumerate(blocks))[n_lead:]:
             is_still = isinstance(block.law, Fixed) and block.name not in self._overrides

@@ -42,6 +42,17 @@ def require_room(n_states: int, n_actions: int, n_entries: int = 0) -> None:
         )
 
 
+def require_room_for_periods(n_states: int, n_actions: int, n_periods: int) -> None:
+    """Refuse a scenario whose solutions, one for each period, would pass the limit."""
+    needed = 8 * n_states * (n_actions + 1) * n_periods
+    if needed > limit_in_bytes():
+        raise ModelError(
+            f"{n_periods:,} periods of {n_states:,} states need about {needed / 1e9:,.1f} GB of "
+            f"memory, and the limit is {limit_in_bytes() / 1e9:g} GB. For a lasting change leave "
+            f"periods out, or raise the limit with the environment variable {VARIABLE}."
+        )
+
+
 def require_draw_room(chains: int, draws: int, tune: int, n_parameters: int) -> None:
     """Refuse a run whose draws would pass the limit. The sampler aborts if memory runs out."""
     needed = chains * (draws + tune) * (32 * n_parameters + 256)  # a few copies, and statistics

@@ -34,12 +34,12 @@ TERMS = {
     "scrap": (3, "value of the old system, by its capacity"),
 }
 
-NET_CONSTANT = (
+BROAD_CREDIT = (
     "The fixed costs are net of all else that is constant in a choice, such as a lump-sum scrap "
     "value, and the data cannot split them. So a change by a share of them rests on the "
-    "normalisation that they are wholly costs."
+    "normalisation that they are wholly costs. upgrade_credit and replace_credit, the paper's "
+    "credits, do not."
 )
-BROAD_CREDIT = f"{NET_CONSTANT} upgrade_credit and replace_credit, the paper's credits, do not."
 
 
 class Mainframe(ddc.Model):
@@ -141,12 +141,8 @@ class Mainframe(ddc.Model):
 
         return {
             **terms,
-            "upgrade_fixed": parameter(
-                fixed, description="fixed cost of an upgrade", caveat=NET_CONSTANT
-            ),
-            "replace_fixed": parameter(
-                fixed, description="fixed cost of a replacement", caveat=NET_CONSTANT
-            ),
+            "upgrade_fixed": parameter(fixed, description="fixed cost of an upgrade"),
+            "replace_fixed": parameter(fixed, description="fixed cost of a replacement"),
             "efficiency": parameter(4, "positive", {}, "adjusted capacity at age 0, over capacity"),
             "gamma": parameter(1, "real", {}, "a factor on revenue: the service price"),
             "upgrade_credit": credit("the price of added capacity"),
@@ -293,6 +289,9 @@ class Mainframe(ddc.Model):
             ),
             "A tax credit for replacements, over three years": fit.demand_curve(
                 "replace_credit", credits, **options
+            ),
+            "The two credits for a year, at equal outlay": _results.credits_at_equal_outlay(
+                fit, draws=options["draws"]
             ),
             "The service price, over three years": fit.demand_curve(
                 "gamma", [0.5, 1, 1.5, 2], **options

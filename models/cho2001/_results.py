@@ -11,6 +11,8 @@ import bayesddc as ddc
 from .._arrays import Bools
 from ._choices import KINDS
 
+MAX_TRIES = 20
+
 
 def _held(rows: pd.DataFrame, *names: str) -> pd.DataFrame:
     """The rows, with some variables kept at their values in each market's first month."""
@@ -96,3 +98,36 @@ def choice_curve(
         for probs in (solution.probabilities(states) for solution in fit.solutions(draws=draws))
     )
     return ddc.Bands.of("probability", curves, {variable: values, "action": KINDS[1:]})
+
+
+def _credit(fit: ddc.Fit, kind: str, rate: float, months: int | None) -> ddc.Scenario:
+    """Its sponsor pays that share of the price of the capacity bought."""
+    actions = next(fit.solutions(draws=1)).choice_probabilities["action"].to_numpy()
+    sizes = {a: int(a.partition("_")[2]) for a in actions.tolist() if a.startswith(kind)}
+    outlay = {a: lambda s, size=size: rate * size * s["cost"] for a, size in sizes.items()}
+    return ddc.Scenario({f"{kind}_credit": rate}, periods=months, outlay=outlay)
+
+
+def credits_at_equal_outlay(
+    fit: ddc.Fit, credit: float = 0.1, *, months: int = 12, horizon: int = 36, draws: int = 50
+) -> ddc.PolicyComparison:
+    """A credit for upgrades against one for replacements, for `months` and at the same cost.
+
+    The cheaper one has the rate `credit`. The other's is lowered until their posterior mean
+    outlays agree to a thousandth. Sums are in the currency of the data's `cost`.
+    """
+    if not 0 < credit <= 1:
+        raise ddc.ModelError(f"credit must be a share of the price, such as 0.1, not {credit!r}.")
+    rates = dict.fromkeys(KINDS[1:], credit)
+    for _ in range(MAX_TRIES):
+        scenarios = {
+            f"{kind} credit of {100 * rate:.3g}%": _credit(fit, kind, rate, months)
+            for kind, rate in rates.items()
+        }
+        found = fit.compare_policies(scenarios, horizon=horizon, draws=draws)
+        outlays = found.draws["outlay"].mean("draw").to_numpy()[1:]
+        if np.ptp(outlays) <= 1e-3 * outlays.max():
+            return found
+        lowered = np.array([*rates.values()]) / outlays
+        rates = dict(zip(rates, credit * lowered / lowered.max(), strict=True))
+    raise ddc.EstimationError("No rates were found at which the outlays agree. Try a lower credit.")

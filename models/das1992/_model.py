@@ -180,6 +180,9 @@ class CementKiln(ddc.Model):
         dollars = HUNDRED_MILLION / p["c"]
         return {"h": p["ch"] / p["c"], "d": p["cd"] * dollars, "SV": p["cSV"] * dollars}
 
+    def currency_per_payoff(self, p: ddc.Values) -> Floats:
+        return HUNDRED_MILLION / p["c"]
+
     def new_unit(self) -> ddc.Values:
         s = self.states()
         return {"capacity": s["capacity"], **{name: s[name][len(s[name]) // 2] for name in PRICES}}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -108,33 +108,26 @@ def sensitivity(fit: ddc.Fit, *, draws: int = 100) -> dict[str, ddc.Bands]:
 def fuel_shock(
     fit: ddc.Fit, factor: float = 1.5, *, years: int = 2, horizon: int = 10, draws: int = 100
 ) -> ddc.Bands:
-    """The last year's kilns, followed while prices stay as they were and after a fuel shock.
+    """The last year's kilns as things are, and after a surprise that multiplies the fuel price.
 
-    A "temporary" shock multiplies the fuel price for `years`, and firms forecast from it with the
-    estimated chain. A "permanent" one multiplies every fuel price for good, and firms know it.
+    A "temporary" shock lasts for `years`, and a "permanent" one for good. Firms know which it is
+    once it comes, and all prices go on moving by their estimated chains.
     """
     if not (factor > 0 and years >= 1 and horizon >= 1):
         raise ddc.ModelError("factor, years and horizon must all be positive.")
-    rows = fit.observations
-    fleet = rows[(rows["period"] == rows["period"].max()) & (rows["action"] != "retire")]
-    grids: ddc.Values = fit.model.states()
-    fleet = fleet.assign(age=fleet["age"] + 1).query(f"age <= {grids['age'][-1]}")
+    rows, grids = fit.observations, dict[str, Any](fit.model.states())
+    is_left = (rows["action"] != "retire") & (rows["age"] < grids["age"][-1])
+    fleet = rows[is_left & (rows["period"] == rows["period"].max())]
     if fleet.empty:
         raise ddc.DataError("No kiln is left after the data's last year, so none can be followed.")
-    steady = pd.concat([fleet.assign(period=t + 1) for t in range(horizon)])
-    shocked = steady.assign(fuel_price=steady["fuel_price"] * factor ** (steady["period"] <= years))
-
-    def shares(solution: ddc.Solution, paths: pd.DataFrame) -> Floats:
-        return solution.follow(paths).sum(["capacity", "age"]).to_numpy() / len(fleet)
-
-    permanent = fit.solutions({"fuel_factor": lambda old: old * factor}, draws=draws)
-    found = (
-        np.stack([shares(usual, steady), shares(usual, shocked), shares(dearer, steady)], axis=-1)
-        for usual, dearer in zip(fit.solutions(draws=draws), permanent, strict=True)
-    )
-    coords = {
-        "years_ahead": range(1, horizon + 1),
-        "action": ACTIONS,
-        "shock": ["none", "temporary", "permanent"],
+    dearer = {"fuel_factor": lambda old: old * factor}
+    shocks = {
+        "none": None,
+        "temporary": ddc.Scenario(dearer, periods=years, outlay={}),
+        "permanent": ddc.Scenario(dearer, outlay={}),
     }
-    return ddc.Bands.of("share of today's kilns", found, coords)
+    found = [fit.forecast(horizon, x, units=fleet["unit"], draws=draws) for x in shocks.values()]
+    numbers = np.stack([own.draws["expected"] for own in found], axis=-1)
+    shares = numbers / numbers[:, :1].sum(2, keepdims=True)
+    coords = {"years_ahead": range(1, horizon + 1), "action": ACTIONS, "shock": list(shocks)}
+    return ddc.Bands.of("share of today's kilns", shares, coords)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -26,6 +27,9 @@ COSTS = ("linear", "sqrt", *POWERS, "hyperbolic", "nonparametric")
 INCREMENTS = ("multinomial", "exponential")
 UNIFORM = ddc.Prior("Dirichlet", a=1)
 USUAL_WIDTH = 3
+IN_PAYOFFS = (
+    "The data has no prices, so sums are in the payoffs' units, in which an engine costs RC."
+)
 
 
 def _prior_of_rises(width: int) -> ddc.Prior:
@@ -286,12 +290,14 @@ class BusEngine(ddc.Model):
             else self.priors["RC"]
         )
         prices = np.round(rc * np.linspace(0.2, 1.4, 13), 2)
+        quarter = {"subsidy": {"RC": lambda rc: 0.75 * rc}}
+        subsidy = fit.compare_policies(quarter, money=1, draws=2 * draws)
         return {
             "Long-run demand for engines": fit.demand_curve(
                 "RC", prices, actions="replace", draws=draws // 2
             ),
-            "A subsidy of a quarter of the replacement cost": fit.compare_policies(
-                {"subsidy": {"RC": lambda rc: 0.75 * rc}}, draws=2 * draws
+            "A subsidy of a quarter of the replacement cost": replace(
+                subsidy, notes=(IN_PAYOFFS, *subsidy.notes)
             ),
         }
 

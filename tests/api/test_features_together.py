@@ -61,7 +61,8 @@ def test_a_saved_fit_gives_the_same_results(case, tmp_path, without_nuts, short_
     fit = model.fit(data, draws=10, chains=2, random_seed=0, progressbar=False, **options)
     loaded = ddc.load(fit.save(tmp_path / "fit.nc"), model=type(model))
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    xr.testing.assert_allclose(*(x.compare_policies(GRANT, draws=3).draws for x in (fit, loaded)))
+    both = (own.compare_policies(GRANT, start="first", draws=3).draws for own in (fit, loaded))
+    xr.testing.assert_allclose(*both)
     page = loaded.report(tmp_path / "page.html", scenarios=GRANT, progressbar=False).read_text()
     assert "grant" in page
     assert all(f"{key}=" in page for key in options)

@@ -1,8 +1,9 @@
-"""A scenario: changes to parameters or transition matrices, applied to each draw."""
+"""Changes to parameters or transition matrices, applied to each draw."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,31 +12,14 @@ import xarray as xr
 
 from bayesddc._compile.graphs import depends_on
 from bayesddc._kernels.jit import Floats
+from bayesddc._results.scenario import Changes
 from bayesddc._solver.matrices import to_array
 from bayesddc._statement.parameters import Parameter, checked
-from bayesddc._statement.policy import Policy, Solver
+from bayesddc._statement.policy import Policy
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import BayesDDCError, ModelError, unknown
 from bayesddc._support.labels import Coords
 from bayesddc._support.notes import listed
-
-BASELINE = "baseline"
-
-Changes = Mapping[str, Any]
-"""By parameter or state variable: a new value, or a function of the old one."""
-
-Scenarios = Mapping[str, Changes]
-
-
-def check_scenarios(spec: Spec, scenarios: object) -> None:
-    if not isinstance(scenarios, Mapping) or not scenarios:
-        raise ModelError("Give scenarios by name: {'subsidy': {'RC': lambda rc: 0.75 * rc}}.")
-    if BASELINE in scenarios:
-        raise ModelError(
-            f"The name {BASELINE!r} stands for the fitted model. Rename that scenario."
-        )
-    for name, changes in scenarios.items():
-        Resolver(spec, name, changes)
 
 
 def changed_parameters(spec: Spec, scenarios: Iterable[Changes]) -> list[str]:
@@ -97,36 +81,34 @@ def _n_axes(value: Any) -> int:
     return int(np.ndim(value))
 
 
-class Resolver:
-    """Solves again under a scenario, for class `k` of a model's latent types or groups.
+@contextmanager
+def in_scenario(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BayesDDCError as error:
+        raise type(error)(f"In scenario {name!r}: {error}") from None
+
+
+class Changer:
+    """Applies changes to class `k` of a model's latent types or groups.
 
     A function acts on that class's own value. A new value is every class's, unless the parameter
     varies and the value has the classes' axis too.
     """
 
-    def __init__(self, spec: Spec, name: str, changes: Changes, k: int = 0) -> None:
-        if not isinstance(changes, Mapping):
-            raise ModelError(
-                f"Scenario {name!r} must be a dict of changes, such as "
-                "{'RC': lambda rc: 0.75 * rc}."
-            )
-        self.spec, self.name = spec.plain, name
+    def __init__(self, spec: Spec, changes: Changes, k: int = 0) -> None:
+        self._spec = spec.plain
         lasting = {*spec.space.covariates, spec.space.clock}
         blocks = {
             block.name: i
             for i, block in enumerate(spec.statement.blocks)
             if block.names[0] not in lasting
         }
-        try:
-            self._changes = {
-                key: self._for_class(spec, k, key, change, blocks)
-                for key, change in changes.items()
-            }
-        except BayesDDCError as error:
-            raise type(error)(f"In scenario {name!r}: {error}") from None
-        self._blocks = {key: blocks[key] for key in changes if key not in self.spec.parameters}
-        self._solver: Solver | None = None
-        self._latest: Policy | None = None
+        self._changes = {
+            key: self._for_class(spec, k, key, change, blocks) for key, change in changes.items()
+        }
+        self.blocks = {key: blocks[key] for key in changes if key not in self._spec.parameters}
+        self._settled: Spec | None = None
 
     @staticmethod
     def _for_class(spec: Spec, k: int, key: str, change: object, blocks: Collection[str]) -> object:
@@ -144,28 +126,19 @@ class Resolver:
                 return checked(key, parameter, change)[k]
         return change
 
-    def solve(self, baseline: Policy) -> Policy:
-        """The solution under this scenario, for the draw that gave `baseline`."""
-        try:
-            return self._solve(baseline)
-        except BayesDDCError as error:
-            raise type(error)(f"In scenario {self.name!r}: {error}") from None
-
-    def _solve(self, baseline: Policy) -> Policy:
+    def __call__(self, baseline: Policy) -> tuple[Spec, dict[str, Floats]]:
+        """The model with the settings that the new values decide, and those values."""
         values = dict(baseline.params)
         for key, change in self._changes.items():
-            if key in self._blocks:
-                values[key] = _matrix(baseline, self._blocks[key], change)
+            if key in self.blocks:
+                values[key] = _matrix(baseline, self.blocks[key], change)
             else:
-                values[key] = applied(change, values[key], self.spec.parameters[key].coords)
-        if self._solver is None:
-            spec = self.spec.settled(self.spec.model.settings_from_params(values))
-            self._solver = Solver(spec, tuple(self._blocks)) if self._blocks else spec.solver
-        for key in self._changes:
-            if key not in self._blocks:
-                values[key] = checked(key, self._solver.spec.parameters[key], values[key])
-        self._latest = self._solver.solve(values, self._latest or baseline)
-        return self._latest
+                values[key] = applied(change, values[key], self._spec.parameters[key].coords)
+        if self._settled is None:
+            self._settled = self._spec.settled(self._spec.model.settings_from_params(values))
+        for key in self._changes.keys() - self.blocks.keys():
+            values[key] = checked(key, self._settled.parameters[key], values[key])
+        return self._settled, values
 
 
 def _matrix(baseline: Policy, i: int, change: object) -> Floats:

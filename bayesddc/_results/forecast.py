@@ -1,0 +1,77 @@
+"""`Forecast`: what the units in service will do, as tables and as a plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from bayesddc._results.bands import Bands, draw_bands, legend, panels
+from bayesddc._results.effects import USUAL
+from bayesddc._support.intervals import as_table, summarise
+from bayesddc._support.notes import noted, with_notes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The coming periods of the units in service, draw by draw.
+
+    Attributes
+    ----------
+    draws
+        - chance: that a unit takes the action at least once within the horizon
+        - times: how often it can be expected to
+        - expected: the fleet's expected number of the action, in each period ahead
+        - count: one simulated outcome of that number, so it varies by luck too
+        - spending: what a scenario's sponsor pays in that outcome, if anything
+    notes
+        Whom the result is for, and what else its reader must know.
+    """
+
+    draws: xr.Dataset
+    notes: Sequence[str] = ()
+
+    def _predicted(self, draws: xr.Dataset, prob: float) -> pd.DataFrame:
+        """The exact mean, with the simulated interval."""
+        summary = summarise(draws["count"], prob)
+        return as_table(summary.assign(mean=draws["expected"].mean("draw")))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The fleet's number of each action over the horizon, with its predictive interval."""
+        totals = self.draws.sum("periods_ahead")
+        table = self._predicted(totals, prob)
+        if "spending" in totals:
+            spent = totals["spending"].expand_dims(action=["(spending)"], axis=-1)
+            table = pd.concat([table, as_table(summarise(spent, prob))])
+        return noted(table, self.notes)
+
+    def by_period(self, prob: float = 0.95) -> pd.DataFrame:
+        """The same numbers in each period ahead."""
+        return noted(self._predicted(self.draws, prob), self.notes)
+
+    def by_unit(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each unit's chance of each action within the horizon, with its credible interval."""
+        return noted(as_table(summarise(self.draws["chance"], prob)), self.notes)
+
+    def plot(self, prob: float = 0.95) -> Figure:
+        """The number of each action but the usual one: in each period ahead, and to date."""
+        total = self.draws["expected"].sum(["draw", "periods_ahead"])
+        count = self.draws["count"].isel(action=(total <= USUAL * total.sum()).to_numpy())
+        count = count if count.sizes["action"] else self.draws["count"]
+        curves = {"number in the period": count, "number to date": count.cumsum("periods_ahead")}
+        with panels(2 * count.sizes["action"], 2) as (figure, axes):
+            for i, (name, curve) in enumerate(curves.items()):
+                draw_bands(Bands(curve), axes[i::2], prob)
+                for ax in axes[i::2]:
+                    ax.set_ylabel(name)
+            legend(figure, axes, f"Bands are {100 * prob:.10g}% predictive intervals")
+        return figure
+
+    def __repr__(self) -> str:
+        return with_notes(self.summary().to_string(float_format="{:,.1f}".format), self.notes)
