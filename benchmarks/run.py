@@ -139,9 +139,19 @@ def horizon() -> None:
     line("memory of the same", many["memory"] / 1e6, few["memory"] / 1e6, "MB")
 
 
+def schemes() -> None:
+    found = run("schemes.py")
+    print("\nPolicy comparisons over 1,000 draws of the bus model")
+    line(
+        "a year's announced grant, against a permanent change",
+        found["temporary"],
+        found["permanent"],
+    )
+
+
 if __name__ == "__main__":
     against_release = ["markets", "full-grid", "first-runs"]
-    parts = ["bus", "scaling", "large", "horizon", "methods", *against_release]
+    parts = ["bus", "scaling", "large", "horizon", "schemes", "methods", *against_release]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--madison", type=Path, help="Rust's files; without them, simulated data")
     parser.add_argument("--release", type=Path, help="a checkout of 1d42fa8; by default, from git")
@@ -156,6 +166,7 @@ if __name__ == "__main__":
             "scaling": scaling,
             "large": large,
             "horizon": horizon,
+            "schemes": schemes,
             "methods": lambda: methods(fits),
             "markets": lambda: markets(fits),
             "full-grid": lambda: full_grid(fits),

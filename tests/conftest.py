@@ -20,6 +20,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the workers fill
 COMPILING = [
     "compiling", "markets", "sampling", "policies", "predictive", "loo", "page", "fit_files",
     "reweighting", "madison", "cli", "docs", "studies", "fallbacks", "heterogeneity", "own_models",
+    "straightening",
 ]  # fmt: skip
 # The files that are not named follow these. They are short, so the workers finish together.
 FIRST = ["bellman", "structured", "processor", "server", "mainframe", "saved_fits", "reports"]

@@ -51,7 +51,7 @@ def machine_log_probs(slope, cost, p, beta=0.9, n=8):
 
 def normal_chains(target, stats, options):
     """In place of NUTS: independent draws, right where the whitening makes the posterior normal."""
-    shape, size = (options["chains"], options["draws"]), target.whitening.centre.size
+    shape, size = (options["chains"], options["draws"]), target.coordinates.whitening.centre.size
     u = np.random.default_rng(options["seed"]).normal(size=(*shape, size))
     return Chains(u, {name: np.zeros(shape, bool) for name in stats}, Rejections.none(size))
 

@@ -24,9 +24,11 @@ class Estimate:
     Attributes
     ----------
     params, se
-        The estimates and their standard errors, by name. Fixed parameters are left out.
+        The estimates and their standard errors, by name. Fixed parameters are left out, and so
+        are a vector's fixed elements: `summary()` has the labels.
     choice_loglik, transition_loglik
-        The two parts of the log-likelihood at the estimates.
+        The two parts of the log-likelihood at the estimates. The first includes any outcomes. The
+        second leaves out laws that have no parameter to estimate.
     model
         The model, with the settings that the data decided.
     errors

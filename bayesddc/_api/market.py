@@ -17,6 +17,7 @@ from bayesddc._results.market_predictive import under_priors
 from bayesddc._results.market_results import MarketPredictive
 from bayesddc._results.market_simulation import simulate_market
 from bayesddc._statement.hook_types import Values
+from bayesddc._statement.outcomes import outcome_names
 from bayesddc._statement.spec import spec_of
 from bayesddc._support.errors import ModelError, require_count
 
@@ -34,6 +35,7 @@ class MarketModel(MarketDefinition, Model):
                 "Latent types, pooling and polynomial_degree are for panels. In a market, make the "
                 "segment a state variable."
             )
+        outcome_names(self)  # it refuses them
         super().__post_init__()
 
     def mends(self) -> Mapping[str, Mend]:

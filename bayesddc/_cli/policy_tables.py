@@ -39,7 +39,7 @@ def _arguments(table: object, keys: Collection[str], names: Collection[str]) -> 
     changes = {key: x for key, x in table.items() if key not in arguments}
     for key in changes:
         if key not in names:
-            raise ModelError(unknown("parameter, state or key", key, [*names, *keys]))
+            raise ModelError(unknown("parameter or state", key, [*names, *keys]))
     if not isinstance(apart := arguments.get("changes", {}), dict):
         raise ModelError("changes must be a table, such as {RC = {times = 0.75}}.")
     return arguments | {"changes": {k: _change(k, x) for k, x in (changes | apart).items()}}

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayesddc._compile.linker import Function
 from bayesddc._kernels.jit import Floats, Ints
 
+SOFT = 0.5  # the width, in a logarithm, over which a shear's stretch sets in
 N_STATUSES = 64
 RAISED = 0  # a solve that succeeds has this status, so its count is free for exceptions
 
@@ -37,7 +38,7 @@ class Rejections:
 
 
 class Whitening(Protocol):
-    """x = centre + root (u + bends' products), for each pair of the first `loose` of u."""
+    """y = centre + root (u + bends' products), for each pair of the first `loose` of u."""
 
     @property
     def centre(self) -> Floats: ...
@@ -50,15 +51,40 @@ class Whitening(Protocol):
     def to_x(self, u: Floats) -> Floats: ...
 
 
+class Shear(Protocol):
+    """From y to x, as `_estimation/straightening.py` defines it."""
+
+    @property
+    def logs(self) -> Ints: ...
+    @property
+    def origins(self) -> Floats: ...
+    @property
+    def leans(self) -> Floats: ...
+    @property
+    def stretches(self) -> Floats: ...
+    def pulled_back(
+        self, density: Callable[[Floats], tuple[float, Floats]], y: Floats
+    ) -> tuple[float, Floats]: ...
+
+
+class Coordinates(Protocol):
+    @property
+    def whitening(self) -> Whitening: ...
+    @property
+    def shear(self) -> Shear: ...
+    def log_jacobian(self, u: Floats) -> Floats: ...
+    def to_x(self, u: Floats) -> Floats: ...
+
+
 class Target(NamedTuple):
     """`function(x, *data)` gives the log density, its gradient and a status.
 
-    The chains move in the whitening's u. `initial_point` gives one from a seed.
+    The chains move in the coordinates' u. `initial_point` gives one from a seed.
     """
 
     function: Function
     data: Sequence[Floats | Ints]
-    whitening: Whitening
+    coordinates: Coordinates
     initial_point: Callable[[int], Floats]
 
 

@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from bayesddc._compile.caches import despite_the_cache
-from bayesddc._compile.chains import N_STATUSES, RAISED, Chains, Rejections, Target
+from bayesddc._compile.chains import N_STATUSES, RAISED, SOFT, Chains, Rejections, Target
 from bayesddc._compile.kernel_calls import machine_code
 from bayesddc._compile.late_import import nutpie
 from bayesddc._compile.parts import quickly
@@ -65,12 +65,12 @@ _LOGP = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 _ADAPTER = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 _EXPAND = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
 
-# table: the graph, the `Rejections`, the `Whitening`, the adapter, then each array's address and
-# shape. A positive result tells nutpie to reject the point and carry on.
-_FIRST_ARRAY = 8
+# table: the graph, the `Rejections`, the `Whitening`, the `Shear`, their sizes, the adapter, then
+# each array's address and shape. A positive result tells nutpie to reject the point and carry on.
+_FIRST_ARRAY = 11
 _SOURCE = f"""
 def logp(size, u, gradient, result, table):
-    n, loose = np.int64(size), table[6]
+    n, loose = np.int64(size), table[8]
     centre, columns, bends = doubles(table[3]), doubles(table[4]), doubles(table[5])
     z, x = np.empty(n), np.empty(n)
     for i in range(n):
@@ -85,7 +85,15 @@ def logp(size, u, gradient, result, table):
     for j in range(n):
         for i in range(n):
             x[i] += columns[j * n + i] * z[j]
-    status = adapted(table[7], n, x, gradient, result, table)
+    shear, leans, n_logs = doubles(table[6]), doubles(table[7]), table[9]
+    for j in range(n_logs):
+        at, origin, stretch = np.int64(shear[3 * j]), shear[3 * j + 1], shear[3 * j + 2]
+        z[j] = t = x[at] - origin
+        d = t - stretch * (np.sqrt(t * t + {SOFT**2}) - t) ** 2 / 4
+        x[at], beyond = origin + d, np.expm1(d) - t
+        for i in range(n):
+            x[i] += beyond * leans[j * n + i]
+    status = adapted(table[10], n, x, gradient, result, table)
     if status < 0:
         if count(table[1] + 8 * {RAISED}) == 0:
             first = doubles(table[2])
@@ -95,6 +103,16 @@ def logp(size, u, gradient, result, table):
         return 4
     if status:
         count(table[1] + 8 * (status if status < {N_STATUSES} else {N_STATUSES - 1}))
+    for j in range(n_logs):
+        at, origin, stretch = np.int64(shear[3 * j]), shear[3 * j + 1], shear[3 * j + 2]
+        t, total = z[j], 0.0
+        for i in range(n):
+            total += leans[j * n + i] * gradient[i]
+        h = np.sqrt(t * t + {SOFT**2})
+        excess = stretch * (h - t) ** 2 / (2 * h)
+        result[0] += np.log1p(excess)
+        gradient[at] += excess * gradient[at] + (np.exp(x[at] - origin) * (1 + excess) - 1) * total
+        gradient[at] -= excess / (1 + excess) * (2 + t / h) / h
     for j in range(n):
         total = 0.0
         for i in range(n):
@@ -279,20 +297,23 @@ def _callback(
 def _model(target: Target) -> tuple[CompiledPyMCModel, Rejections]:
     """A nutpie model, and its record of the points that it rejects."""
     graph: Dispatcher = target.function
-    whitening, (signature, address) = target.whitening, machine_code(graph)
+    whitening, shear = target.coordinates.whitening, target.coordinates.shear
+    signature, address = machine_code(graph)
     n = whitening.centre.size
     rejections = Rejections.none(n)
-    numbers = (whitening.centre, whitening.root.T, whitening.bends, *target.data)
-    held = [rejections.counts, rejections.first_raised]
-    held += [np.array(array, order="C") for array in numbers]
+    numbers = [whitening.centre, whitening.root.T, whitening.bends]
+    numbers += [np.column_stack([shear.logs, shear.origins, shear.stretches]), shear.leans]
+    own = [rejections.counts, rejections.first_raised, *(np.array(x, order="C") for x in numbers)]
+    data = [np.array(array, order="C") for array in target.data]
     expected = [(as_dtype(kind.dtype), kind.ndim) for kind in _array_types(signature)]
-    given = [(array.dtype, array.ndim) for array in (held[2], *held[5:])]
+    given = [(array.dtype, array.ndim) for array in (whitening.centre, *data)]
     require(given == expected, "the data is not of the graph's types")
     adapter = _callback(
         _ADAPTER_SOURCE, "adapter", _ADAPTER, str(signature), graph=_by_address(signature)
     )
-    table = [address, *(array.ctypes.data for array in held[:5]), whitening.loose, adapter.address]
-    for array in held[5:]:
+    table = [address, *(array.ctypes.data for array in own)]
+    table += [whitening.loose, shear.logs.size, adapter.address]
+    for array in data:
         table += [array.ctypes.data, *array.shape]
     names = {"doubles": _doubles, "count": _count, "adapted": _adapted}
     fields = {
@@ -300,7 +321,7 @@ def _model(target: Target) -> tuple[CompiledPyMCModel, Rejections]:
         "compiled_expand_func": _callback(_EXPAND_SOURCE, "expand", _EXPAND),
         "initial_point_func": target.initial_point,
         "user_data": np.array(table, np.int64),
-        "shared_data": dict(enumerate(held)),  # keeps the arrays alive
+        "shared_data": dict(enumerate([*own, *data])),  # keeps the arrays alive
         "logp_func": graph,
         "n_expanded": n,
         "shape_info": (["z"], [slice(0, n)], [(n,)]),
@@ -329,7 +350,8 @@ def sample(target: Target, stats: Sequence[str], options: Mapping[str, object]) 
     trace = nutpie.sample(model, return_raw_trace=True, **options)
     chains = Chains.of(list(_after_tuning(trace, stats)), stats, rejections)
     for draws, logp in zip(chains.draws, chains.stats.get("logp", ()), strict=True):
-        expected = target.function(target.whitening.to_x(draws[-1]), *target.data)[0]
+        expected = target.function(target.coordinates.to_x(draws[-1]), *target.data)[0]
+        expected = expected + target.coordinates.log_jacobian(draws[-1])
         agree = np.isclose(logp[-1], expected, rtol=1e-6, atol=0.1)
         require(agree, "the chains did not see the model's log density")
     return chains

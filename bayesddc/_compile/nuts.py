@@ -30,7 +30,7 @@ class _InPython:
 
     def __init__(self, target: Target) -> None:
         self._target, self._lock = target, threading.Lock()
-        self.rejections = Rejections.none(target.whitening.centre.size)
+        self.rejections = Rejections.none(target.coordinates.whitening.centre.size)
 
     def initial_point(self, seed: int) -> Floats:
         with self._lock:
@@ -54,10 +54,11 @@ class _InPython:
         return float(value), np.array(gradient)
 
     def logp(self, u: Floats) -> tuple[float, Floats]:
-        whitening = self._target.whitening
+        coordinates = self._target.coordinates
+        whitening = coordinates.whitening
         with self._lock, np.errstate(all="ignore"):
-            value, on_x = self._at(whitening.to_x(u))
-            gradient = on_x @ whitening.root
+            value, on_y = coordinates.shear.pulled_back(self._at, whitening.to_x(u))
+            gradient = on_y @ whitening.root
             first, second = np.triu_indices(whitening.loose)
             on_products = whitening.bends @ gradient
             np.add.at(gradient, first, on_products * u[second])
@@ -72,7 +73,7 @@ def _sample_in_python(
 ) -> Chains:
     from nutpie.compiled_pyfunc import from_pyfunc  # noqa: PLC0415  (only this route needs it)
 
-    calls, n = _InPython(target), target.whitening.centre.size
+    calls, n = _InPython(target), target.coordinates.whitening.centre.size
     model = from_pyfunc(
         n,
         make_logp_fn=lambda: calls.logp,

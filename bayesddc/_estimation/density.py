@@ -106,6 +106,13 @@ class Density:
         self.function = self._compile(key) if compiled else interpret(*self._graph())
         self.bind()
 
+    @property
+    def logs(self) -> Ints:
+        """The places in x that hold logarithms."""
+        transforms = {rv.name: self.model.rvs_to_transforms[rv] for rv in self.model.free_RVs}
+        names = [name for name, own in transforms.items() if getattr(own, "name", "") == "log"]
+        return np.array([i for name in names for i in self.blocks[name].flat], np.int64)
+
     def _compile(self, key: Hashable) -> Function:
         remembered = None if public_only() else _compiled.pop(key, None)
         function = remembered or compile_graph(*self._graph())

@@ -22,8 +22,7 @@ from bayesddc._estimation.importance import (
 )
 from bayesddc._estimation.log_odds import LinearOdds
 from bayesddc._estimation.request import ENOUGH, Drawn, Job, Unreliable
-from bayesddc._estimation.sampling import Run, Sampler, run_nuts
-from bayesddc._estimation.whitening import Whitening
+from bayesddc._estimation.sampling import Run, Sampler, coordinates_around, run_nuts
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.limits import require_draw_room
 from bayesddc._support.progress import note, stage
@@ -83,7 +82,6 @@ class _Attempt:
         self.sampler = job.request.sampler(first, TUNE, max(ACCEPT, exact.target_accept))
         self.mean = job.peak.mode
         """The best guess so far at the exact posterior's mean."""
-        self._whitening = Whitening.linear(job.peak.mode, job.peak.root)
 
     def _chains(self, sampler: Sampler) -> Run:
         """Thinned chains on the approximation."""
@@ -92,7 +90,7 @@ class _Attempt:
         require_draw_room(chains, thin * draws, sampler.tune, size)
         seed = int(self._seed.spawn(1)[0].generate_state(1)[0])
         longer = dataclasses.replace(sampler, draws=thin * draws, random_seed=seed)
-        run = run_nuts(self.odds.density, self._whitening, longer, self.job.running)
+        run = run_nuts(self.odds.density, self._coordinates, longer, self.job.running)
         if run.x.shape[:2] != (chains, longer.draws):
             raise KeyboardInterrupt
         stats = {name: values[:, ::thin] for name, values in run.stats.items()}
@@ -113,7 +111,7 @@ class _Attempt:
         with threadpool_limits(1):
             self.odds.expand_at(point)
             self.odds.temper(self.power)
-            self._whitening = self._whitening.bent(self.odds.density, always=True)
+        self._coordinates = coordinates_around(self.odds.density, self.job.peak, always_bent=True)
 
     def _scout(self) -> None:
         """k-hat cannot see where the draws never go, so a flatter chain looks for mass there."""

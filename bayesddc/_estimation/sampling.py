@@ -21,7 +21,7 @@ from bayesddc._estimation.density import Density
 from bayesddc._estimation.modes import Modes
 from bayesddc._estimation.optimise import Check
 from bayesddc._estimation.start import starting_point
-from bayesddc._estimation.whitening import Whitening
+from bayesddc._estimation.straightening import Coordinates
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import EstimationError, ModelError, require_count
 from bayesddc._support.progress import stage
@@ -112,11 +112,11 @@ def _count_raised(density: Density, rejections: Rejections) -> None:
     density.raised.count = total
 
 
-def _initial_point(density: Density, whitening: Whitening, seed: int) -> Floats:
+def _initial_point(density: Density, coordinates: Coordinates, seed: int) -> Floats:
     # A wild start can strand a chain, so it is drawn in until the density is plausible.
-    u = np.random.default_rng(seed).normal(0, START_SPREAD, whitening.centre.size)
-    floor = density(whitening.centre)[0] - 10 - START_SPREAD**2 * u.size
-    while not density(whitening.to_x(u))[0] >= floor:
+    u = np.random.default_rng(seed).normal(0, START_SPREAD, coordinates.whitening.centre.size)
+    floor = density(coordinates.whitening.centre)[0] - 10 - START_SPREAD**2 * u.size
+    while not density(coordinates.to_x(u))[0] >= floor:
         u /= 2
     return u
 
@@ -137,15 +137,15 @@ def locate(
     return Peak(mode, root, modes)
 
 
-def coordinates(density: Density, peak: Peak) -> Whitening:
-    with threadpool_limits(1):
-        return Whitening.linear(peak.mode, peak.root).bent(density)
+def coordinates_around(density: Density, peak: Peak, always_bent: bool = False) -> Coordinates:
+    with threadpool_limits(1), density.uncounted():
+        return Coordinates.of(density, peak.mode, peak.root, density.logs, always_bent)
 
 
-def run_nuts(density: Density, whitening: Whitening, sampler: Sampler, running: Running) -> Run:
+def run_nuts(density: Density, coordinates: Coordinates, sampler: Sampler, running: Running) -> Run:
     """Chains on any density. After an interrupt they are fewer or shorter than was asked."""
-    start_at = partial(_initial_point, density, whitening)
-    target = Target(density.function, density.data, whitening, start_at)
+    start_at = partial(_initial_point, density, coordinates)
+    target = Target(density.function, density.data, coordinates, start_at)
     options = {
         "draws": sampler.draws,
         "tune": sampler.tune,
@@ -165,7 +165,8 @@ def run_nuts(density: Density, whitening: Whitening, sampler: Sampler, running: 
         raise KeyboardInterrupt
     _count_raised(density, rejections)
     stats = {new: found[old] for old, new in _STATS.items()}
-    return Run(whitening.to_x(z), stats, rejections.failed_solves)
+    stats["lp"] = stats["lp"] - coordinates.log_jacobian(z)
+    return Run(coordinates.to_x(z), stats, rejections.failed_solves)
 
 
 def collect(density: Density, peak: Peak, run: Run) -> Sampled:
@@ -187,7 +188,7 @@ def collect(density: Density, peak: Peak, run: Run) -> Sampled:
 
 def sample_around(density: Density, peak: Peak, sampler: Sampler, running: Running) -> Sampled:
     with stage("Sampling"):
-        run = run_nuts(density, coordinates(density, peak), sampler, running)
+        run = run_nuts(density, coordinates_around(density, peak), sampler, running)
     return collect(density, peak, run)
 
 

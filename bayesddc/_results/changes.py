@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,11 @@ from bayesddc._compile.graphs import depends_on
 from bayesddc._kernels.jit import Floats
 from bayesddc._results.scenario import Changes
 from bayesddc._solver.matrices import to_array
+from bayesddc._statement.blocks import Block
+from bayesddc._statement.conditional import for_each_value
 from bayesddc._statement.parameters import Parameter, checked
 from bayesddc._statement.policy import Policy
+from bayesddc._statement.space import Space
 from bayesddc._statement.spec import Spec
 from bayesddc._support.errors import BayesDDCError, ModelError, unknown
 from bayesddc._support.labels import Coords
@@ -120,6 +123,10 @@ class Changer:
             )
         if key not in known:
             raise ModelError(unknown("parameter or state", key, known))
+        if key in spec.classes.normalised and not callable(change) and not np.isscalar(change):
+            vector = spec.classes.normalised[key]
+            with suppress(ModelError):  # it may be given whole, or by class
+                return vector.filled(checked(key, vector.free_part(0), change))
         if key in spec.model.varying and key in spec.parameters and not callable(change):
             parameter: Parameter = spec.parameters[key]
             if _n_axes(change) == len(parameter.shape):
@@ -131,7 +138,7 @@ class Changer:
         values = dict(baseline.params)
         for key, change in self._changes.items():
             if key in self.blocks:
-                values[key] = _matrix(baseline, self.blocks[key], change)
+                values[key] = _matrices(baseline, self.blocks[key], change)
             else:
                 values[key] = applied(change, values[key], self._spec.parameters[key].coords)
         if self._settled is None:
@@ -141,11 +148,34 @@ class Changer:
         return self._settled, values
 
 
-def _matrix(baseline: Policy, i: int, change: object) -> Floats:
-    """The transition matrix of block i after a change. A table is read by its labels."""
-    block = baseline.solver.statement.blocks[i]
-    name, old = block.name, to_array(block.matrix, baseline.entries[i]).toarray()
-    grid = baseline.solver.space.grids[block.names[0]].tolist()
+def _matrices(baseline: Policy, i: int, change: object) -> Floats:
+    """The matrix of block i after a change. A law that is given a variable has one for each value.
+
+    A function acts on each of those, and a new value is for all unless it has their axis too.
+    """
+    block, space = baseline.solver.statement.blocks[i], baseline.solver.space
+    old = to_array(block.matrix, baseline.entries[i]).toarray()
+    if not block.given:
+        return _matrix(space, block, old, change)
+    changes = [change] * block.n_levels
+    if not callable(change) and (isinstance(change, Mapping) or _n_axes(change) == 3):
+        what = f"the matrices for {block.name}"
+        each, position, length = for_each_value(change, space, block.given, what)
+        if len(each) != length:
+            raise ModelError(f"Give {what} for {length} values of {block.given}, not {len(each)}.")
+        changes = [each[k] for k in position]
+    by_level = old.reshape(-1, block.n_levels, block.size, block.size).swapaxes(0, 1)
+    new = [
+        _matrix(space, block, own.reshape(-1, block.size), changed).reshape(own.shape)
+        for own, changed in zip(by_level, changes, strict=True)
+    ]
+    return np.stack(new, axis=1).reshape(old.shape)
+
+
+def _matrix(space: Space, block: Block, old: Floats, change: object) -> Floats:
+    """A table is read by its labels."""
+    name = block.name
+    grid = space.grids[block.names[0]].tolist()
     has_labels = old.shape == (len(grid), len(grid))
     new = applied(change, old, {f"{name}_from": grid, f"{name}_to": grid} if has_labels else {})
     if isinstance(new, xr.DataArray) and new.ndim == 2:

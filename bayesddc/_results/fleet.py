@@ -96,8 +96,9 @@ class Fleet:
         if start == "last":
             rows = np.roll(panel.is_first, -1) & (observations.post >= 0)
         if not rows.any():
+            ends = " or come to the end of its clock" if observations.spec.space.clock else ""
             raise ModelError(
-                "Every unit has exited by its last row. Use start='first' or start='new'."
+                f"Every unit has exited{ends} by its last row. Use start='first' or start='new'."
             )
         new, states = NewUnits.like(observations), observations.spread(rows)
         return cls(new, start, panel.unit[rows], states, observations.unit_weights)

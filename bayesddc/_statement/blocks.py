@@ -110,6 +110,8 @@ def _block(space: Space, names: tuple[str, ...], motion: Motion | Mapping[str, M
     given, where = givens[0], f"In the transitions of {', '.join(names)}"
     if given not in space.names:
         raise ModelError(f"{where}: given: {unknown('state variable', given, space.names)}")
+    if given in names:
+        raise ModelError(f"{where}: a law already depends on its own {given}. Leave given= out.")
     if len(givens) > 1:
         raise ModelError(f"{where}: the laws are given {' and '.join(givens)}. Choose one for all.")
     if law.shared or law.off_grid or space.names.index(given) >= space.names.index(names[0]):

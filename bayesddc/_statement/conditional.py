@@ -114,7 +114,7 @@ def given_of(law: object) -> str | None:
     return given
 
 
-def _for_each_value(argument: Any, space: Space, given: str, what: str) -> tuple[Any, Ints, int]:
+def for_each_value(argument: Any, space: Space, given: str, what: str) -> tuple[Any, Ints, int]:
     """The argument with its leading axis, each value's position on that, and the axis's length."""
     grid = space.grids[given]
     if callable(argument):
@@ -152,7 +152,7 @@ def _require_shape(what: str, given: str, found: Sequence[int], wanted: Sequence
 
 def _chains(law: Chain, grids: Grids, space: Space, given: str) -> SparseMatrix:
     what, n = f"the transition matrices of {', '.join(grids)}", size_of(grids)
-    each, position, length = _for_each_value(law.probabilities, space, given, what)
+    each, position, length = for_each_value(law.probabilities, space, given, what)
     if isinstance(each, list | tuple):
         _require_shape(what, given, (len(each), n, n), (length, n, n))
         matrix = stacked([Chain(each[i]).matrix(grids) for i in position])
@@ -170,7 +170,7 @@ def _chains(law: Chain, grids: Grids, space: Space, given: str) -> SparseMatrix:
 
 def _increments(law: Increments, grids: Grids, space: Space, given: str) -> SparseMatrix:
     what, n = f"the increments of {', '.join(grids)}", size_of(grids)
-    each, position, length = _for_each_value(law.p, space, given, what)
+    each, position, length = for_each_value(law.p, space, given, what)
     p = as_floats(each)
     shape = known_shape(p, what)
     width = shape[-1] if shape else 1

@@ -138,7 +138,7 @@ def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
     assert table["scenario"].unique().tolist() == ["<script>", "'=1+1", "50%_a"]
     halved = {"a": {"RC": lambda rc: rc / 2}}
     expected = fit.compare_policies(halved, draws=40).summary()  # as many as a short report takes
-    assert table["difference"][:7].tolist() == pytest.approx(expected["difference"].tolist())
+    assert table["difference"][:6].tolist() == pytest.approx(expected["difference"].tolist())
     latex = (tmp_path / "tables" / "policy-comparison.tex").read_text("utf-8")
     assert all(name in latex for name in (r"\textless{}script\textgreater{}", r"50\%\_a"))
 
@@ -149,6 +149,10 @@ def test_a_config_file_and_names_that_stay_text(capsys, tmp_path):
         ("[sampler]\ndraw = 5", "Did you mean 'draws'"),
         ("[sampler]\ndraws = 'many'", "draws must be a whole number"),
         ("[scenarios.a]\nrc = 1", "Unknown parameter or state 'rc'"),
+        ("[scenarios.a]\nperiod = 1", "Did you mean 'periods'"),
+        ("[scenarios.a]\nsubsidy = {replace = 9}", "It goes in [policies]"),
+        ("[scenarios.a]\nRC = 1\n[policies]\nmoney = '9/rc'", "In money: Unknown parameter"),
+        ("[policies]\nhorizon = 5", "is for scenarios"),
         ("[scenarios.a]\nRC = {double = 1}", "times = NUMBER"),
         ("beta = 0.9", "Unknown table 'beta'"),
         ("[settings", "is not TOML"),

@@ -27,6 +27,7 @@ from bayesddc._compile.chains import Target
 from bayesddc._compile.routes import SWITCH, Shortcut
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.sampling import Sampler, sample
+from bayesddc._estimation.straightening import Coordinates, Shear
 from bayesddc._estimation.whitening import Whitening
 from bayesddc._solver.ops import Extrapolate
 
@@ -127,7 +128,9 @@ def test_the_gradient_in_python_follows_the_bends():
     rng = np.random.default_rng(0)
     centre, root, bends, u = (rng.normal(size=n) for n in (3, (3, 3), (3, 3), 3))
     whitening = Whitening(centre=centre, root=root, loose=2, bends=bends)
-    logp = nuts._InPython(Target(lambda x: (-x @ x / 2, -x, 0), [], whitening, gone)).logp
+    shear = Shear(np.array([1]), np.array([0.3]), np.array([1.5]), np.array([[0.4, 0, -0.2]]))
+    coordinates = Coordinates(whitening, shear)
+    logp = nuts._InPython(Target(lambda x: (-x @ x / 2, -x, 0), [], coordinates, gone)).logp
     expected = [(logp(u + h)[0] - logp(u - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
     assert logp(u)[1] == pytest.approx(expected, rel=1e-5)
 

@@ -142,3 +142,41 @@ def test_a_markets_scenarios_say_what_they_leave_unchanged():
     assert len(caught) == 1
     with pytest.warns(ddc.FitWarning, match="noise has no effect"):
         assert "noise has no effect" in fit.compare_policies({"a": {"noise": 1}}).notes[-1]
+
+
+LAWS = {"south": [[0.9, 0.1], [0.5, 0.5]], "north": [[0.2, 0.8], [0.1, 0.9]]}
+
+
+class Zoned(Machine):
+    def states(self):
+        return {**super().states(), "zone": ddc.Covariate(list(LAWS)), "price": [1.0, 4.0]}
+
+    def parameters(self):
+        own = ddc.Parameter(normal(), coords={"zone": list(LAWS)}, fixed={"south": 0})
+        return {**super().parameters(), "extra": own}
+
+    def payoffs(self, p, s):
+        extra = np.where(s["zone"] == "north", p["extra"]["north"], p["extra"]["south"])
+        return {**super().payoffs(p, s), "renew": -p["cost"] * s["price"] - extra}
+
+    def transitions(self, p):
+        return {**super().transitions(p), "price": ddc.Chain(LAWS, given="zone")}
+
+
+def test_the_models_own_values_change_nothing_however_they_are_given():
+    truth = {**TRUTH, "extra": [0.5]}
+    data = Zoned().simulate(truth, n_units=6, n_periods=3, start={"price": 1.0}, random_seed=1)
+    fit, stack = fit_at(Zoned(), data, truth, 1), np.array(list(LAWS.values()))
+    same = [{"price": x} for x in (stack, dict(reversed(LAWS.items())), lambda old: old)]
+    same += [{"extra": x} for x in ({"north": 0.5}, [0, 0.5])]
+    scenarios = {str(i): x for i, x in enumerate([*same, {"price": stack[::-1]}])}
+    *none, swapped = fit.compare_policies(scenarios, horizon=1).differences["value"][0]
+    np.testing.assert_allclose(none, 0, atol=1e-9)
+    assert abs(swapped) > 0.01
+    with pytest.raises(ddc.ModelError, match=r"must have shape \(2, 2\)"):
+        fit.compare_policies({"a": {"price": stack.reshape(4, 2)}})
+
+
+def test_a_market_refuses_an_outcome_by_row():
+    with pytest.raises(ddc.ModelError, match="for panels"):
+        type("Billed", (Buyers,), {"bill": ddc.outcome(lambda self, p, s: None)})()
