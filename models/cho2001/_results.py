@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +11,9 @@ import xarray as xr
 import bayesddc as ddc
 
 from .._arrays import Bools
-from ._choices import KINDS
+from .._settings import plain
+from .._weights import mean, means_by, median, weights_of
+from ._choices import KINDS, labels
 
 MAX_TRIES = 20
 
@@ -38,7 +42,7 @@ def capacity_path(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
             [solution.follow(p).sum(["age", "action"]) for p in paths.values()], "effect"
         )
         found.append((units.dot(units["capacity"]) / units.sum("capacity")).T)
-    observed = rows.groupby("period")["capacity"].mean()
+    observed = means_by(rows[["capacity"]], weights_of(fit), rows["period"])
     seen = _seen(rows, found[0])
     coords: ddc.Values = {
         "month": found[0]["period"].to_numpy()[seen],
@@ -46,7 +50,7 @@ def capacity_path(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
         "effect": list(paths),
     }
     curves = (x.to_numpy()[seen, None] for x in found)
-    return ddc.Bands.of("capacity", curves, coords, observed.to_frame())
+    return ddc.Bands.of("capacity", curves, coords, observed)
 
 
 def _seen(rows: pd.DataFrame, followed: xr.DataArray) -> Bools:
@@ -55,8 +59,19 @@ def _seen(rows: pd.DataFrame, followed: xr.DataArray) -> Bools:
     return np.isin(followed["period"], panel.period_axis(panel.period))
 
 
+def _seen_together(rows: pd.DataFrame) -> list[pd.DataFrame]:
+    """The rows of each set of systems that share a market and their gaps."""
+    panel = ddc.Panel(rows, periods_per_year=12)
+    months = pd.Series(panel.in_given_order(panel.period), rows.index).groupby(rows["unit"])
+    missing = {unit: str(sorted({*range(x.min(), x.max())} - {*x})) for unit, x in months}
+    return [own for _, own in rows.groupby(["market", rows["unit"].map(missing)])]
+
+
 def expenditure(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
-    """The running total of capacity bought times its cost, on upgrades and on replacements."""
+    """The running total of capacity bought times its cost, on upgrades and on replacements.
+
+    A system counts in the months in which the data has it.
+    """
     rows = fit.observations
 
     def bought(actions: pd.Series | xr.DataArray) -> pd.DataFrame:
@@ -64,12 +79,12 @@ def expenditure(fit: ddc.Fit, *, draws: int = 50) -> ddc.Bands:
         size = pd.to_numeric(parts[2]).fillna(0)
         return pd.DataFrame({kind: size * (parts[0] == kind) for kind in KINDS[1:]})
 
-    spent = bought(rows["action"]).set_axis(rows.index).mul(rows["cost"], axis=0)
+    spent = bought(rows["action"]).set_axis(rows.index).mul(rows["cost"] * weights_of(fit), axis=0)
     observed = spent.groupby(rows["period"]).sum().cumsum()
-    markets, found = [own for _, own in rows.groupby("market")], []
+    groups, found = _seen_together(rows), []
     for solution in fit.solutions(draws=draws):
         total = 0 * observed
-        for own in markets:
+        for own in groups:
             units = solution.follow(own).sum(["capacity", "age"])
             cost = own.groupby("period")["cost"].first()
             added = units.to_numpy()[_seen(own, units)] @ bought(units["action"]).to_numpy()
@@ -89,10 +104,10 @@ def choice_curve(
     """
     if variable not in ("cost", "demand"):
         raise ddc.ModelError(f"variable must be 'cost' or 'demand', not {variable!r}.")
-    rows = fit.observations
+    rows, weights = fit.observations, weights_of(fit)
     values = np.linspace(rows[variable].min(), rows[variable].max(), 25)
-    system = {"capacity": capacity or int(rows["capacity"].median()), "age": age}
-    states = pd.DataFrame({**rows[["demand", "cost"]].mean(), **system, variable: values})
+    system = {"capacity": capacity or int(median(rows["capacity"], weights)), "age": age}
+    states = pd.DataFrame({**mean(rows[["demand", "cost"]], weights), **system, variable: values})
     curves = (
         np.column_stack([probs.filter(like=kind).sum(axis=1) for kind in KINDS[1:]])
         for probs in (solution.probabilities(states) for solution in fit.solutions(draws=draws))
@@ -102,8 +117,9 @@ def choice_curve(
 
 def _credit(fit: ddc.Fit, kind: str, rate: float, months: int | None) -> ddc.Scenario:
     """Its sponsor pays that share of the price of the capacity bought."""
-    actions = next(fit.solutions(draws=1)).choice_probabilities["action"].to_numpy()
-    sizes = {a: int(a.partition("_")[2]) for a in actions.tolist() if a.startswith(kind)}
+    model: Any = fit.model
+    actions = labels(plain(model.sizes))
+    sizes = {a: int(a.partition("_")[2]) for a in actions if a.startswith(kind)}
     outlay = {a: lambda s, size=size: rate * size * s["cost"] for a, size in sizes.items()}
     return ddc.Scenario({f"{kind}_credit": rate}, periods=months, outlay=outlay)
 

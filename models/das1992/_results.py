@@ -12,6 +12,7 @@ import pandas as pd
 import bayesddc as ddc
 
 from .._arrays import Floats
+from .._weights import mean, means_by, weights_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,10 +36,10 @@ def fitted_shares(fit: ddc.Fit, by: str = "year", *, draws: int = 200) -> ddc.Ba
     """
     if by not in ("year", "age"):
         raise ddc.ModelError(f"by must be 'year' or 'age', not {by!r}.")
-    rows = fit.observations
+    rows, weights = fit.observations, weights_of(fit)
     group = rows["period"] if by == "year" else rows["age"] // 10 * 10 + 5
-    observed = _chosen(fit).groupby(group).mean()
-    shares = (probs.groupby(group).mean() for probs in _probabilities(fit, draws))
+    observed = means_by(_chosen(fit), weights, group)
+    shares = (means_by(probs, weights, group) for probs in _probabilities(fit, draws))
     return ddc.Bands.of("share of kilns", shares, {by: observed.index, "action": ACTIONS}, observed)
 
 
@@ -73,11 +74,12 @@ class ChiSquare:
 def chi_square(fit: ddc.Fit, *, draws: int = 400) -> ChiSquare:
     """The sum of (share - predicted)^2 / predicted by year and action, as a predictive check."""
     rng, year = np.random.default_rng(fit.info["random_seed"]), fit.observations["period"]
-    chosen, found = _chosen(fit), []
+    weights, found = weights_of(fit), []
+    observed, kilns = means_by(_chosen(fit), weights, year), weights.groupby(year).sum()
     for probs in _probabilities(fit, draws):
-        again = pd.DataFrame(rng.multinomial(1, probs.to_numpy()), probs.index, ACTIONS)
-        predicted = probs.groupby(year).mean().to_numpy()
-        shares = np.array([choices.groupby(year).mean() for choices in (chosen, again)])
+        again = pd.DataFrame(rng.multinomial(weights, probs.to_numpy()), probs.index, ACTIONS)
+        predicted = means_by(probs, weights, year).to_numpy()
+        shares = np.array([observed, again.groupby(year).sum().div(kilns, axis=0)])
         found.append(((shares - predicted) ** 2 / np.maximum(predicted, 1e-300)).sum((1, 2)))
     return ChiSquare(*np.transpose(found))
 
@@ -85,7 +87,8 @@ def chi_square(fit: ddc.Fit, *, draws: int = 400) -> ChiSquare:
 def sensitivity(fit: ddc.Fit, *, draws: int = 100) -> dict[str, ddc.Bands]:
     """Figures 5 to 9: choice probabilities as one variable moves, with the rest at their means."""
     rows = fit.observations[list(fit.model.states())]
-    typical = {**rows.mean(), "age": round(rows["age"].mean())}
+    means = mean(rows, weights_of(fit))
+    typical = {**means, "age": round(means["age"])}
     ranges = {
         name: np.unique(np.linspace(rows[name].min(), rows[name].max(), n).round(digits))
         for name, n, digits in [
@@ -130,4 +133,9 @@ def fuel_shock(
     numbers = np.stack([own.draws["expected"] for own in found], axis=-1)
     shares = numbers / numbers[:, :1].sum(2, keepdims=True)
     coords = {"years_ahead": range(1, horizon + 1), "action": ACTIONS, "shock": list(shocks)}
-    return ddc.Bands.of("share of today's kilns", shares, coords)
+    note = (
+        f"The fuel price is multiplied by {factor:g} from year 1, as a surprise: for {years} "
+        f"year{'s' if years > 1 else ''} if temporary, and else for good. Firms then know which it "
+        "is, and all prices go on moving by their chains. No new kilns join."
+    )
+    return ddc.Bands.of("share of today's kilns", shares, coords, notes=[note])
