@@ -7,6 +7,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import reference
+from machines import fit_at
 from scipy import stats
 from scipy.special import softmax
 
@@ -28,6 +29,40 @@ def test_the_solution_matches_the_reference():
     stationary = np.linalg.matrix_power(chain, 4096)[0]
     np.testing.assert_allclose(solution.long_run_distribution, stationary, atol=1e-8)
     np.testing.assert_allclose(solution.long_run_rates, stationary @ np.exp(log_probs), atol=1e-8)
+
+
+def test_the_reports_demand_curve_and_subsidy_match_the_reference():
+    model = BusEngine(n_states=20, beta=0.99)
+    data = model.simulate(PARAMS, n_units=10, n_periods=12, random_seed=1)
+    demand, subsidy = model.results(fit_at(model, data, PARAMS, draws=1), 2).values()
+
+    def solved(rc):
+        """The chance of replacing, the value, the chain, and long-run replacements a month."""
+        log_probs, value = reference.bus(rc, 0.03 * np.arange(20), PARAMS["p"], 0.99)
+        probs = np.exp(log_probs)
+        chain = np.einsum("sa,ast->st", probs, reference.bus_transition(PARAMS["p"], 20))
+        return probs[:, 1], value, chain, np.linalg.matrix_power(chain, 4096)[0] @ probs[:, 1]
+
+    prices = np.linspace(0.8, 5.6, 13)
+    np.testing.assert_allclose(demand.draws["RC"], prices)
+    np.testing.assert_allclose(demand.draws[0, :, 0], [12 * solved(rc)[3] for rc in prices], 1e-8)
+
+    start = np.bincount(data.query("period == 11")["mileage"].astype(int) // 5000, None, 20) / 10
+    replaces, value, chain, rate = solved(3)
+    gain = start @ (value - solved(4)[1])
+    outlay = start @ np.linalg.solve(np.eye(20) - 0.99 * chain, (4 - 3) * replaces)
+    found = subsidy.draws.sel(scenario="subsidy", action="replace", draw=0)
+    expected = {"long_run_rate": rate, "gain": gain, "outlay": outlay, "net": gain - outlay}
+    assert {name: found[name].item() for name in expected} == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_demand_curve_at_the_published_estimates_for_group_4():
+    """The rates are an independent solver's, and the ends are ruspy's too."""
+    params = {"RC": 10.075, "theta": 2.293, "p": np.array([1682, 2555, 55]) / 4292}
+    data = pd.DataFrame({"unit": 1, "period": [1, 2], "state": [0, 2], "action": "keep"})
+    fit = fit_at(BusEngine(), data, params, draws=1)
+    found = fit.demand_curve("RC", [2, 4, 8, 13], actions="replace").draws[0, :, 0]
+    np.testing.assert_allclose(found, [1.53393, 0.43178, 0.16300, 0.10493], 0, 2e-5)
 
 
 def test_the_likelihood_is_the_sum_over_rows_with_gaps_and_the_top_state():
