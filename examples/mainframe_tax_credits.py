@@ -4,7 +4,7 @@ Figures go to the current folder. It takes about ten minutes.
 """
 
 from bayesddc_models import Mainframe
-from bayesddc_models.cho2001 import capacity_path
+from bayesddc_models.cho2001 import capacity_path, credits_at_equal_outlay
 
 
 def main() -> None:
@@ -14,9 +14,9 @@ def main() -> None:
     fit.posterior_predictive(draws=100).plot(by="age").savefig("mainframe_ages.png")
     capacity_path(fit).plot().savefig("mainframe_capacity.png")
 
-    credits = {"upgrades": {"upgrade_credit": 0.1}, "replacements": {"replace_credit": 0.1}}
-    policies = fit.compare_policies(credits, horizon=60, draws=100)
-    print("A tax credit of 10% on the price of capacity", policies, sep="\n")
+    policies = credits_at_equal_outlay(fit, 0.1, months=12, horizon=36, draws=100)
+    print("A year's tax credit on the price of capacity, at equal outlay", policies, sep="\n")
+    print("What each adds and costs, for all the systems", policies.effects(), sep="\n")
     policies.plot().savefig("mainframe_credits.png")
 
 
