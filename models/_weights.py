@@ -9,11 +9,9 @@ import bayesddc as ddc
 
 
 def weights_of(fit: ddc.Fit) -> pd.Series:
-    """For each of `fit.observations`, which end with the action, any outcomes, and any weights."""
+    """For each of `fit.observations`."""
     rows = fit.observations
-    name = rows.columns[-1]
-    is_outcome = callable(getattr(fit.model, name, None))
-    return pd.Series(1, rows.index) if name == "action" or is_outcome else rows[name]
+    return rows[rows.attrs["weights"]] if "weights" in rows.attrs else pd.Series(1, rows.index)
 
 
 def mean(values: pd.DataFrame, weights: pd.Series) -> pd.Series:

@@ -77,7 +77,10 @@ class Fit:
 
     @property
     def observations(self) -> pd.DataFrame:
-        """The rows as the model read them: unit, period, market, the states and the action."""
+        """The rows as the model read them: unit, period, market, the states and the action.
+
+        Any outcomes follow. If there are weights, attrs["weights"] names their column.
+        """
         if self._fitted.is_market:
             raise ModelError(
                 "A market has no rows of states. Its series are in idata.observed_data."
@@ -190,6 +193,7 @@ class Fit:
         *,
         money: Money | None = None,
         units: Iterable[Hashable] | None = None,
+        expected_only: bool = False,
         draws: int = 400,
         random_seed: int | None = None,
     ) -> Forecast:
@@ -201,12 +205,14 @@ class Fit:
             As in `compare_policies`. By default nothing changes.
         units
             The labels of the units to follow. By default, all that have not exited.
+        expected_only
+            Whether to give only the fleet's expected numbers, which is much quicker.
         random_seed
             For the simulated counts. It is the fit's unless given.
         """
         if self._fitted.is_market:
             raise ModelError("forecast follows a panel's units, and a market has none.")
-        request = forecasting.Request(horizon, scenario, money, units)
+        request = forecasting.Request(horizon, scenario, money, units, expected_only)
         return forecasting.forecast(self._fitted, request, draws, self._fitted.seed(random_seed))
 
     def parameter_draws(self, draws: int = 200) -> Iterator[dict[str, Any]]:

@@ -256,7 +256,9 @@ class Observations(Rows):
         }
         if name := self.spec.decided.weights:
             columns[name] = self.weights
-        return pd.DataFrame(columns, panel.rows).infer_objects()
+        frame = pd.DataFrame(columns, panel.rows).infer_objects()
+        frame.attrs = {"weights": name} if name else {}
+        return frame
 
     def describe(self) -> pd.Series:
         """What was read, in a few lines."""

@@ -18,6 +18,7 @@ from bayesddc._statement.spec import Spec
 from bayesddc._statement.variables import Covariate, distinct_combinations
 from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, suggestion, unknown
+from bayesddc._support.notes import plural
 
 
 def _observed(spec: Spec, panel: Panel) -> dict[str, Array]:
@@ -125,14 +126,14 @@ def weights_of(spec: Spec, panel: Panel) -> Ints | None:
         (weights >= 0) & (weights == np.round(weights)) & (weights < 2**53 / len(panel)),
         lambda i: (
             f"{name} is {'missing' if np.isnan(weights[i]) else f'{weights[i]:g}'}, but a weight "
-            f"counts identical {spec.model.unit_name}s, so it must be a whole number from 0 up. "
-            "Sampling weights are not supported."
+            f"counts identical {plural(spec.model.unit_name)}, so it must be a whole number "
+            "from 0 up. Sampling weights are not supported."
         ),
     )
     panel.require(
         panel.is_first | (weights == panel.previous(weights)),
         f"{name} changes, but a weight counts identical histories. Correct it or, if the rows are "
-        f"separate counts, drop the column of {spec.model.unit_name}s.",
+        f"separate counts, drop the column of {plural(spec.model.unit_name)}.",
     )
     return weights.astype(np.int64)
 

@@ -75,7 +75,7 @@ def compare(
         of_fleet = Totals(*(x[:, i] for x in totals))
         dataset = with_effects(_dataset(spec, named, of_fleet), of_fleet, named)
         dataset.attrs |= {"units": own.count, "period": spec.model.period_name}
-        notes = [*own.notes(spec, True, horizon), *effects_notes(spec, dataset, named), *caveats]
+        notes = [*own.notes(spec, True, horizon), *effects_notes(dataset, named), *caveats]
         return PolicyComparison(dataset, as_notes(notes), scenarios=named)
 
     whole, *parts = (result(i, own) for i, own in enumerate(fleets))

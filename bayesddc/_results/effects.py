@@ -11,7 +11,6 @@ import xarray as xr
 from bayesddc._kernels.jit import Floats
 from bayesddc._results.scenario import Scenario
 from bayesddc._results.totals import Totals
-from bayesddc._statement.spec import Spec
 from bayesddc._support.intervals import interval_labels
 from bayesddc._support.notes import listed
 
@@ -58,13 +57,12 @@ def with_effects(
     return dataset.assign(variables)
 
 
-def effects_notes(spec: Spec, draws: xr.Dataset, scenarios: Mapping[str, Scenario]) -> list[str]:
+def effects_notes(draws: xr.Dataset, scenarios: Mapping[str, Scenario]) -> list[str]:
     if "outlay" not in draws:
         return []
     notes = [
-        f"Gain, outlay and net are present values over all time, at the {spec.model.unit_name}s' "
-        "own discount factor. Spending is not discounted, and ends with the horizon. A tax is a "
-        "negative outlay."
+        "Gain, outlay and net are present values over all time, at the model's discount factor. "
+        "Spending is not discounted, and ends with the horizon. A tax is a negative outlay."
     ]
     implied = [
         repr(name)

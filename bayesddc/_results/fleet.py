@@ -20,6 +20,7 @@ from bayesddc._solver.problem import TERMINAL
 from bayesddc._statement.spec import Spec
 from bayesddc._support.arrays import Bools
 from bayesddc._support.errors import ModelError, unknown
+from bayesddc._support.notes import plural
 
 STARTS = ("last", "first", "new")
 MAX_GROUPS = 8  # a covariate with more numbers than this is split into quarters
@@ -120,7 +121,7 @@ class Fleet:
         return new, member[self.units] @ self.states / max(self.count, 1)
 
     def notes(self, spec: Spec, long_run: bool, horizon: int | None) -> list[str]:
-        units, found = f"{spec.model.unit_name}s", []
+        units, found = plural(spec.model.unit_name), []
         if long_run and (spec.space.table == TERMINAL).any():
             found.append(
                 f"The long run is over the whole lives of new {units}, so each counts by the "

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesddc._results.bands import Bands, draw_bands, legend, panels
 from bayesddc._results.effects import USUAL
+from bayesddc._support.errors import ModelError
 from bayesddc._support.intervals import as_table, summarise
 from bayesddc._support.notes import noted, with_notes
 
@@ -37,9 +38,13 @@ class Forecast:
     draws: xr.Dataset
     notes: Sequence[str] = ()
 
+    @property
+    def _counts(self) -> str:
+        return "count" if "count" in self.draws else "expected"
+
     def _predicted(self, draws: xr.Dataset, prob: float) -> pd.DataFrame:
         """The exact mean, with the simulated interval."""
-        summary = summarise(draws["count"], prob)
+        summary = summarise(draws[self._counts], prob)
         return as_table(summary.assign(mean=draws["expected"].mean("draw")))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -57,20 +62,23 @@ class Forecast:
 
     def by_unit(self, prob: float = 0.95) -> pd.DataFrame:
         """Each unit's chance of each action within the horizon, with its credible interval."""
+        if "chance" not in self.draws:
+            raise ModelError("This forecast has no single units. Make it without expected_only.")
         return noted(as_table(summarise(self.draws["chance"], prob)), self.notes)
 
     def plot(self, prob: float = 0.95) -> Figure:
         """The number of each action but the usual one: in each period ahead, and to date."""
         total = self.draws["expected"].sum(["draw", "periods_ahead"])
-        count = self.draws["count"].isel(action=(total <= USUAL * total.sum()).to_numpy())
-        count = count if count.sizes["action"] else self.draws["count"]
+        count = self.draws[self._counts].isel(action=(total <= USUAL * total.sum()).to_numpy())
+        count = count if count.sizes["action"] else self.draws[self._counts]
         curves = {"number in the period": count, "number to date": count.cumsum("periods_ahead")}
         with panels(2 * count.sizes["action"], 2) as (figure, axes):
             for i, (name, curve) in enumerate(curves.items()):
                 draw_bands(Bands(curve), axes[i::2], prob)
                 for ax in axes[i::2]:
                     ax.set_ylabel(name)
-            legend(figure, axes, f"Bands are {100 * prob:.10g}% predictive intervals")
+            kind = "predictive" if "count" in self.draws else "credible"
+            legend(figure, axes, f"Bands are {100 * prob:.10g}% {kind} intervals")
         return figure
 
     def __repr__(self) -> str:

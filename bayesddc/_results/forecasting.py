@@ -25,8 +25,9 @@ from bayesddc._results.timeline import Spell, Steady, Timeline
 from bayesddc._statement.outside import distinct_points
 from bayesddc._statement.policy import Numbers, Policy
 from bayesddc._statement.single_period import Period
+from bayesddc._support.arrays import Array
 from bayesddc._support.errors import ModelError, require_count
-from bayesddc._support.notes import as_notes, caution
+from bayesddc._support.notes import as_notes, caution, plural
 
 MAX_SIMULATED = 100_000  # beyond this, one simulated unit stands for several of a weight
 NAME = "forecast"  # of its scenario, in messages
@@ -44,6 +45,7 @@ class Request(NamedTuple):
     scenario: Changes | Scenario | None
     money: Money | None
     units: Iterable[Hashable] | None
+    expected_only: bool
 
 
 def _last_rows(observations: Observations, units: Iterable[Hashable] | None) -> Ints:
@@ -106,6 +108,18 @@ def _probs(spell: Spell, t: int, inner: Ints, values: Floats) -> Floats:
     return found
 
 
+def _paid(spell: Spell, inner: Ints, values: Floats, action: Ints) -> Floats:
+    """What each unit gets. Between grid points it is linear."""
+    outside, pay = spell.period.solver.statement.outside, spell.pay
+    if pay is None or pay.ndim == 1 or not inner.size:
+        return np.zeros(inner.size) if pay is None or pay.ndim > 1 else pay[action]
+    if not outside.interpolates:
+        return pay[inner * outside.size + outside.cells(values), action]
+    points, point = distinct_points(values)
+    around = pay.reshape(outside.n_inner, outside.size, -1)[inner, :, action]
+    return (around * outside.weights(points, "spread")[point]).sum(1)
+
+
 class _Simulator:
     """Single units. Those last seen in one market and period share their shared variables."""
 
@@ -133,7 +147,7 @@ class _Simulator:
 
     def run(
         self, timelines: Sequence[Timeline], usual: Sequence[Period], members: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Array, Floats]:
         """The number of each kind of action in each period, and what the sponsor pays in each."""
         seen, rng, space, outside = self._seen, self._rng, self._seen.spec.space, self._seen.outside
         member = draw_categories(members[self.copied], rng)
@@ -148,17 +162,15 @@ class _Simulator:
                 values, weights = paths[ahead][unit], self._stands_for[unit]
                 action = draw_categories(_probs(spell, t, inner, values), rng)
                 counts[ahead] += np.bincount(space.kind[action], weights, len(space.kinds))
+                spent[ahead] += weights @ _paid(spell, inner, values, action)
                 state = inner * outside.size + outside.cells(values)
-                if spell.pay is not None:
-                    pay = spell.pay[action] if spell.pay.ndim == 1 else spell.pay[state, action]
-                    spent[ahead] += weights @ pay
                 post, rules = space.after(state, action), spell.period
-        return counts, spent
+        return counts.astype(np.int64), spent
 
 
 def _notes(observations: Observations, rows: Ints, n_simulated: int) -> list[str]:
     model, panel, weights = observations.spec.model, observations.panel, observations.weights[rows]
-    units, period = f"{model.unit_name}s", model.period_name
+    units, period = plural(model.unit_name), model.period_name
     notes = [
         f"This is for {weights.sum():,} {units} in service. Period ahead 0 is the {period} after "
         f"a {model.unit_name}'s last row, and no new ones join."
@@ -173,11 +185,25 @@ def _notes(observations: Observations, rows: Ints, n_simulated: int) -> list[str
     return notes
 
 
+def _coarse_grid(draws: xr.Dataset) -> list[str]:
+    """Simulated units leave the grid and expected ones do not, so their gap shows its error."""
+    totals = draws[["count", "expected"]].sum("periods_ahead")
+    gap, expected = totals["count"] - totals["expected"], totals["expected"].mean("draw")
+    luck = 4 * (gap.var("draw") + 1) ** 0.5 / gap.sizes["draw"] ** 0.5
+    share = (abs(gap.mean("draw")) / expected).where(abs(gap.mean("draw")) > luck, 0)
+    if not share.max() > 0.02:
+        return []
+    return [
+        f"The grid of the continuous variables is coarse: simulated counts differ from the "
+        f"expected ones by up to {float(share.max()):.0%}. Reweight the fit to a finer grid."
+    ]
+
+
 class _Forecaster:
     """From one draw to its part of the result."""
 
     def __init__(self, observations: Observations, request: Request, seed: int | None) -> None:
-        self._spec, self._money = observations.spec, request.money
+        self._spec, self._request = observations.spec, request
         self.horizon = horizon = require_count("horizon", request.horizon)
         self.rows = rows = _last_rows(observations, request.units)
         self._unit, self._weights = observations.panel.unit[rows], observations.weights[rows]
@@ -195,15 +221,17 @@ class _Forecaster:
     def __call__(
         self, values: Numbers, policies: list[Policy], members: Floats
     ) -> dict[str, Floats]:
-        scale, members = scales(self._spec, self._money, values), members[self._unit]
+        scale, members = scales(self._spec, self._request.money, values), members[self._unit]
         timelines = [self._timeline(policy, k, scale) for k, policy in enumerate(policies)]
         usual = [Period(policy.solver, policy.params) for policy in policies]
-        by_unit, expected = np.zeros(()), np.zeros(())
-        for timeline, period, member in zip(timelines, usual, members.T, strict=True):
-            by_unit = by_unit + self._exact.by_unit(timeline, period) * member[:, None]
-            expected = expected + self._exact.by_period(timeline, period, member * self._weights)
-        count, spending = self.simulator.run(timelines, usual, members)
-        found = {"chance": by_unit[0], "times": by_unit[1], "expected": expected, "count": count}
+        exact, classes = self._exact, list(zip(timelines, usual, members.T, strict=True))
+        by_period = [exact.by_period(a, b, own * self._weights) for a, b, own in classes]
+        found = {"expected": np.sum(by_period, 0)}
+        if self._request.expected_only:
+            return found
+        by_unit = [exact.by_unit(a, b) * own[:, None] for a, b, own in classes]
+        found["chance"], found["times"] = np.sum(by_unit, 0)
+        found["count"], spending = self.simulator.run(timelines, usual, members)
         if self.plan and self.plan.pays(scale is not None):
             found["spending"] = spending
         return found
@@ -227,4 +255,8 @@ def forecast(fitted: Fitted, request: Request, n: int, seed: int | None) -> Fore
     if plan := forecaster.plan:
         caution(caveats := cautions(spec, changes_in([plan.scenario])))
         notes += normalisation_notes(spec, {NAME: plan.scenario}, next(draws.evenly(1))) + caveats
-    return Forecast(dataset.assign(count=dataset["count"].astype(np.int64)), as_notes(notes))
+    if request.expected_only:
+        notes.append("The intervals are those of expected numbers, so they leave out luck.")
+    elif observations.outside.interpolates:
+        notes += _coarse_grid(dataset)
+    return Forecast(dataset, as_notes(notes))

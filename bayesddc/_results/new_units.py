@@ -22,7 +22,7 @@ from bayesddc._statement.laws import Ageing, Increments, Law
 from bayesddc._statement.policy import Policy
 from bayesddc._statement.space import Space
 from bayesddc._statement.spec import Spec, spec_of
-from bayesddc._support.notes import listed
+from bayesddc._support.notes import listed, plural
 
 # Two long-run shares count as the same within these, which are far above the solver's error.
 RELATIVE, ABSOLUTE = 1e-4, 1e-8
@@ -87,9 +87,9 @@ class NewUnits:
             if name not in self.from_data:
                 parts.append(f"{name} at {spec.space.grids[name][0]}")
         if self.from_data:
-            units = f"{self.count:,} {spec.model.unit_name}s"
+            units = f"{self.count:,} {plural(spec.model.unit_name)}"
             parts.append(f"{listed(self.from_data)} as on the first rows of the data's {units}")
-        return f"New {spec.model.unit_name}s begin with {'; '.join(parts)}." if parts else ""
+        return f"New {plural(spec.model.unit_name)} begin with {'; '.join(parts)}." if parts else ""
 
 
 def _scattered(spec: Spec, names: Sequence[str]) -> Floats:
@@ -121,7 +121,7 @@ def start_cautions(
         names = [name for name in names if matter([name])] or names
     return [
         f"The long run depends on the start of {listed(names)}, which new_unit() leaves out. This "
-        f"one is only for {spec.model.unit_name}s that begin with "
+        f"one is only for {plural(spec.model.unit_name)} that begin with "
         f"{_at_first_points(spec.space, names)}, first on the grid. Give {listed(names)} in "
         "new_unit(), as one value or an array of equally likely ones. A panel's fit takes them "
         "from its data."

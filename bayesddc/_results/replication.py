@@ -18,6 +18,7 @@ from bayesddc._results.histories import Histories, Paths, Units, draw_categories
 from bayesddc._results.predictive import OutcomeCheck, Predictive
 from bayesddc._solver.problem import TERMINAL
 from bayesddc._statement.policy import Policy
+from bayesddc._support.notes import plural
 
 MAX_COPIED_ROWS = 300_000  # beyond this, one simulated unit stands for several of a weight
 CHOICES = ""  # in a tally, beside the outcomes' names
@@ -140,7 +141,7 @@ class _Replicas:
     @property
     def note(self) -> str:
         attrition, count = self.attrition, self.observations.unit_weights.sum()
-        units, period = f"{self.spec.model.unit_name}s", self.spec.model.period_name
+        units, period = plural(self.spec.model.unit_name), self.spec.model.period_name
         note = (
             f"Shares are of all decisions by the data's {count:,} {units}, run from their first "
             "rows."

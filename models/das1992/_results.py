@@ -129,7 +129,10 @@ def fuel_shock(
         "temporary": ddc.Scenario(dearer, periods=years, outlay={}),
         "permanent": ddc.Scenario(dearer, outlay={}),
     }
-    found = [fit.forecast(horizon, x, units=fleet["unit"], draws=draws) for x in shocks.values()]
+    found = [
+        fit.forecast(horizon, shock, units=fleet["unit"], expected_only=True, draws=draws)
+        for shock in shocks.values()
+    ]
     numbers = np.stack([own.draws["expected"] for own in found], axis=-1)
     shares = numbers / numbers[:, :1].sum(2, keepdims=True)
     coords = {"years_ahead": range(1, horizon + 1), "action": ACTIONS, "shock": list(shocks)}

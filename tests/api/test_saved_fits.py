@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from machines import TRUTH, Machine, machine_log_probs
 
@@ -27,6 +28,13 @@ def opened(name, **options):
         return ddc.load(FOLDER / name, **options)
 
 
+def rows_of(policies):
+    """All that a format 1 summary had, the time between two "keep"s included."""
+    means = policies.draws.sel(scenario="policy").mean("draw")
+    names = ["long_run_rate", "horizon_rate", "periods_between", "value"]
+    return pd.concat({n: pd.Series(means[n].values.ravel()) for n in names}, names=["quantity"])
+
+
 def weighed(name):
     quick = name.startswith(("rust1987", "gordon2009"))  # a panel and a market
     return pytest.param(name, marks=() if quick else pytest.mark.heavy)
@@ -38,8 +46,12 @@ def test_a_format_1_fit_gives_what_it_gave_and_so_does_its_copy_in_format_2(name
     assert fit.info["versions"]["pymc"] == expected["pymc"]
     np.testing.assert_allclose(fit.summary()["mean"][:20], expected["means"], rtol=1e-9)
     scenario = {RENAMED.get(key, key): value for key, value in expected["scenario"].items()}
-    policies = fit.compare_policies({"policy": scenario}, draws=3).summary()
-    np.testing.assert_allclose(policies["policy"], expected["policy"], rtol=1e-5, atol=1e-9)
+    policies = fit.compare_policies({"policy": scenario}, draws=3)
+    found = policies.summary()["policy"] if isinstance(fit, ddc.MarketFit) else rows_of(policies)
+    # The kilns' long run was that of an even mix of capacities. It is now that of the data's mix.
+    is_long_run = found.index.isin(["long_run_rate", "periods_between"], level="quantity")
+    same = ~(is_long_run & name.startswith("das1992"))
+    np.testing.assert_allclose(found[same], np.array(expected["policy"])[same], 1e-5, 1e-9)
     copy = opened(f"format2/{name}")
     assert copy.model == fit.model
     assert copy.info == fit.info

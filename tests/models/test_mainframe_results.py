@@ -207,9 +207,6 @@ def test_a_forecasts_counts_match_systems_simulated_off_the_grid(simulated):
 
 
 @pytest.mark.heavy
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="A forecast pays at the nearest grid point of cost."
-)
 def test_a_forecasts_spending_is_at_the_simulated_cost(simulated):
     found, _, spending = simulated
     assert is_near(found["spending"], spending)
