@@ -13,6 +13,8 @@ from ._data.mend import Mend as Mend
 from ._data.panel import Panel as Panel
 from ._data.table import Table as Table
 from ._likelihood.market_definition import Outcomes as Outcomes
+from ._likelihood.market_rules import ScenarioAccounts as ScenarioAccounts
+from ._likelihood.market_rules import ScenarioRules as ScenarioRules
 from ._likelihood.measurements import Counts as Counts
 from ._likelihood.measurements import Histories as Histories
 from ._likelihood.measurements import Shares as Shares

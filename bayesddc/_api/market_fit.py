@@ -14,14 +14,10 @@ from bayesddc._estimation.fitted import Fitted
 from bayesddc._estimation.forecast_score import forecast_score
 from bayesddc._results import market_policies, market_predictive
 from bayesddc._results.market_results import MarketComparison, MarketPredictive
-from bayesddc._results.scenario import (
-    Changes,
-    Scenarios,
-)
+from bayesddc._results.money import Money
+from bayesddc._results.scenario import Changes, Scenario, Scenarios
 from bayesddc._results.workers import Workers
-from bayesddc._support.errors import (
-    ModelError,
-)
+from bayesddc._support.errors import ModelError
 
 
 class MarketFit(Fit):
@@ -31,9 +27,9 @@ class MarketFit(Fit):
         return market_predictive.observed_groups(self._fitted.market_observations)
 
     def predictions(
-        self, changes: Changes | None = None, *, draws: int = 200
+        self, changes: Changes | Scenario | None = None, *, draws: int = 200
     ) -> Iterator[xr.Dataset]:
-        """`MarketModel.predict` at up to `draws` draws, after `changes` like a scenario's.
+        """`MarketModel.predict` at up to `draws` draws, under lasting changes or a `Scenario`.
 
         What a reader must know of the changes is in each one's attrs["notes"].
         """
@@ -44,10 +40,25 @@ class MarketFit(Fit):
         return market_policies.outcomes(self._fitted, draws)
 
     def compare_policies(  # type: ignore[override]
-        self, scenarios: Scenarios, *, draws: int = 200, executor: Workers | None = None
+        self,
+        scenarios: Scenarios,
+        *,
+        money: Money | None = None,
+        draws: int = 200,
+        executor: Workers | None = None,
     ) -> MarketComparison:
-        """The market's history run again from its start under each scenario, for each draw."""
-        return market_policies.compare(self._fitted, scenarios, draws, executor)
+        """The market's history run again from its start under each scenario, for each draw.
+
+        Parameters
+        ----------
+        scenarios
+            By name, changes to parameters that hold throughout, or a `Scenario` of such changes.
+            Its periods count from the first of the history, which is 0.
+        money
+            For consumers' surplus, the currency that one unit of payoff is worth: a number, or a
+            function of a draw, which may give one for each group. By default the model's own.
+        """
+        return market_policies.compare(self._fitted, scenarios, draws, executor, money)
 
     def posterior_predictive(  # type: ignore[override]
         self, *, draws: int = 400, random_seed: int | None = None

@@ -208,7 +208,7 @@ def policies(options: Namespace) -> None:
     found = result.compare_policies(**default_start(fitted) | checked_policies(config, fitted.spec))
     tables = {summary: found.summary()}
     print(found)
-    if not fitted.is_market:
+    if not fitted.is_market or found.has_effects:
         tables[effects] = table = found.effects()
         print("", table.attrs["notes"][0], table.to_string(float_format=_DIGITS), sep="\n")
     _write_result(found, figure, tables)

@@ -10,6 +10,7 @@ from typing import Any
 from bayesddc._cli.config import Config
 from bayesddc._results.changes import in_scenario
 from bayesddc._results.fleet import STARTS
+from bayesddc._results.market_timeline import for_market
 from bayesddc._results.money import NO_SCALE, Money, scales
 from bayesddc._results.regimes import plans
 from bayesddc._results.scenario import Scenario
@@ -93,6 +94,8 @@ def checked_policies(config: Config, spec: Spec) -> dict[str, Any]:
         if options:
             raise ModelError("[policies] is for scenarios. Add some, or drop it.")
         return {}
+    if isinstance(spec.model, Aggregate):
+        for_market(spec, scenarios)
     for plan in plans(spec, scenarios):
         is_paid = any(phase.subsidy or phase.tax for phase in plan.scenario.phases)
         lacks_money = is_paid and "money" not in options

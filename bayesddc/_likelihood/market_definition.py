@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from bayesddc._data.table import Table
+from bayesddc._likelihood.market_rules import ScenarioRules
 from bayesddc._likelihood.measurements import Measurement
 from bayesddc._statement.definition import Aggregate
 from bayesddc._statement.hook_types import Labelled, Params, Values
@@ -40,6 +41,10 @@ class MarketDefinition(Aggregate):
             for name, array in predicted.items()
             if array.dims[:1] == ("period",) and array.ndim <= 2
         }
+
+    def scenario_rules(self) -> ScenarioRules | None:
+        """What scenarios need in order to start later or end, and to have a surplus."""
+        return None
 
     def describe(self, market: Any) -> Mapping[str, str]:
         """Lines for `check`."""

@@ -20,6 +20,8 @@ from bayesddc._data.table import Table
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.evidence import try_own_likelihood
 from bayesddc._likelihood.market_definition import MarketDefinition, Outcomes
+from bayesddc._likelihood.market_periods import IN_RULES, ByPeriod
+from bayesddc._likelihood.market_rules import ScenarioRules
 from bayesddc._likelihood.measurements import Histories, Measurement
 from bayesddc._likelihood.own_likelihood import add_own_likelihood
 from bayesddc._solver.ops import interpret_warm
@@ -28,7 +30,7 @@ from bayesddc._statement.hook_types import Values
 from bayesddc._statement.parameters import complete
 from bayesddc._statement.spec import Spec
 from bayesddc._support.arrays import Bools
-from bayesddc._support.errors import EstimationError
+from bayesddc._support.errors import EstimationError, ModelError
 
 
 def _periods(measurement: Measurement) -> Floats:
@@ -41,6 +43,22 @@ def _all_rows(name: str, periods: Floats) -> Bools:
 
 def labelled(name: str, values: Floats, coords: Mapping[str, Collection[object]]) -> xr.DataArray:
     return xr.DataArray(values, {dim: list(x) for dim, x in coords.items()}, list(coords), name)
+
+
+def _drawable(outcomes: Outcomes) -> dict[str, Measurement]:
+    return {
+        name: outcome
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Measurement) and not isinstance(outcome, Histories)
+    }
+
+
+def _graph_of(outcomes: Outcomes) -> dict[str, TensorVariable]:
+    graph = {name: as_floats(x[0]) for name, x in outcomes.items() if isinstance(x, tuple)}
+    for name, measurement in _drawable(outcomes).items():
+        graph[name] = as_floats(measurement.predicted)
+        graph[f"{name} noise"] = as_floats(getattr(measurement, "noise", 0.0))
+    return graph
 
 
 class MarketObservations:
@@ -96,19 +114,44 @@ class MarketObservations:
     @cached_property
     def measurements(self) -> dict[str, Measurement]:
         """Those that can be drawn and plotted."""
-        return {
-            name: outcome
-            for name, outcome in self.outcomes.items()
-            if isinstance(outcome, Measurement) and not isinstance(outcome, Histories)
-        }
+        return _drawable(self.outcomes)
 
     @cached_property
     def _graph(self) -> dict[str, TensorVariable]:
-        graph = {name: as_floats(x[0]) for name, x in self.outcomes.items() if isinstance(x, tuple)}
-        for name, measurement in self.measurements.items():
-            graph[name] = as_floats(measurement.predicted)
-            graph[f"{name} noise"] = as_floats(getattr(measurement, "noise", 0.0))
-        return graph
+        return _graph_of(self.outcomes)
+
+    def _n_rows(self, name: str) -> int:
+        """The number of periods on an outcome's first axis, or 0 if it has no such axis."""
+        outcome = self.outcomes.get(name)
+        coords = outcome[1] if isinstance(outcome, tuple) else {}
+        return len(coords["period"]) if list(coords)[:1] == ["period"] else 0
+
+    @cached_property
+    def n_periods(self) -> int:
+        """The length of the history that scenarios run along, or 0 if the rules do not give it."""
+        rules = self.model.scenario_rules()
+        lengths = {self._n_rows(name) for name in (rules.by_period if rules else ())}
+        return lengths.pop() if len(lengths) == 1 else 0
+
+    @cached_property
+    def rules(self) -> ScenarioRules | None:
+        """The model's, if they fit its outcomes. A subclass may have other outcomes."""
+        return self.model.scenario_rules() if self.n_periods else None
+
+    @cached_property
+    def by_period(self) -> ByPeriod:
+        import pymc as pm
+
+        if self.rules is None:
+            raise ModelError(
+                f"{IN_RULES} must name outcomes that are (expression, coords), and that all have "
+                'the same first axis, "period".'
+            )
+        statement = self.spec.population.statements[0]
+        later = pt.tensor("later", dtype="float64", shape=statement.space.shape)
+        with pm.Model(model=None), statement.in_hook():
+            graph = _graph_of(self.model.outcomes(statement.variables, self.market, later))
+        return ByPeriod(self.spec.population.variables, later, graph, self.rules.by_period)
 
     @cached_property
     def _function(self) -> Callable[..., list[Floats]]:
@@ -140,11 +183,14 @@ class MarketObservations:
     def _evaluate(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
         results = self._function(*(values[name] for name in self.spec.parameters))
         found = dict(zip(self._graph, map(np.array, results), strict=True))
+        self._require_numbers(values, found)
+        return found
+
+    def _require_numbers(self, values: Mapping[str, Floats], found: Mapping[str, Floats]) -> None:
         for name, array in found.items():
             if np.isnan(array).any():
                 self.spec.solver.solve(self.spec.by_class(values)[0])  # it may name the cause
                 raise EstimationError(f"{name} is NaN at these parameters. Check their values.")
-        return found
 
     def _dataset(self, found: Mapping[str, Floats]) -> xr.Dataset:
         """A measured series has its own frequency, so its axes carry its name."""
@@ -157,6 +203,13 @@ class MarketObservations:
             elif isinstance(outcome, tuple):
                 arrays[name] = labelled(name, found[name], outcome[1])
         return xr.Dataset(arrays)
+
+    def labelled_outcomes(
+        self, values: Mapping[str, Floats], found: Mapping[str, Floats]
+    ) -> xr.Dataset:
+        """As `predict` gives them, from what `by_period` found."""
+        self._require_numbers(values, found)
+        return self._dataset(found)
 
     def predict(self, values: Mapping[str, Floats]) -> xr.Dataset:
         return self._dataset(self._evaluate(values))

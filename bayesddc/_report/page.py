@@ -22,7 +22,7 @@ from bayesddc._estimation.fitted import Fitted
 from bayesddc._report.export import export, label, shown
 from bayesddc._results.bands import panels
 from bayesddc._results.fleet import default_start
-from bayesddc._results.market_results import MarketPredictive
+from bayesddc._results.market_results import MarketComparison, MarketPredictive
 from bayesddc._results.policies import PolicyComparison
 from bayesddc._results.predictive import Predictive
 from bayesddc._results.result import Result
@@ -170,7 +170,7 @@ def _section(title: str, result: Result | pd.DataFrame) -> _Section:
 
 def _with_effects(title: str, result: Result | pd.DataFrame) -> list[_Section]:
     sections = [_section(title, result)]
-    if isinstance(result, PolicyComparison) and result.has_effects:
+    if isinstance(result, PolicyComparison | MarketComparison) and result.has_effects:
         table = result.effects()
         sections.append(
             _Section(f"{title}: what it adds and costs", table.attrs["notes"][0], table)

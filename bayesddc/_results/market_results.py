@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesddc._results.bands import Bands, draw_bands, legend, panels
+from bayesddc._results.market_effects import effects_table
 from bayesddc._results.policies import paired
-from bayesddc._results.scenario import BASELINE
+from bayesddc._results.scenario import BASELINE, Scenario
 from bayesddc._support.errors import ModelError, unknown
 from bayesddc._support.intervals import interval_labels, summarise
 from bayesddc._support.notes import noted, with_notes
@@ -22,8 +24,10 @@ if TYPE_CHECKING:
 MAX_PANELS = 6  # of one series
 
 
-def _figure(curves: dict[str, Bands], prob: float, note: str) -> Figure:
-    """Each curve's panels, one after another."""
+def _figure(
+    curves: dict[str, Bands], prob: float, note: str, marked: Sequence[float] = ()
+) -> Figure:
+    """Each curve's panels, one after another. `marked` has the ends of a span to shade."""
     counts = [min(bands.draws.shape[2], MAX_PANELS) for bands in curves.values()]
     with panels(sum(counts), 3, 2.1) as (figure, axes):
         rest = axes
@@ -33,6 +37,8 @@ def _figure(curves: dict[str, Bands], prob: float, note: str) -> Figure:
                 title = name.replace("_", " ") + (f": {ax.get_title()}" if n > 1 else "")
                 ax.set(title=title, xlabel="", ylabel="")
             rest = rest[n:]
+        for ax in axes if marked else ():
+            ax.axvspan(marked[0], marked[1], color="grey", alpha=0.13, lw=0)
         legend(figure, axes, note)
     return figure
 
@@ -81,10 +87,25 @@ class MarketPredictive:
 
 @dataclass(frozen=True)
 class MarketComparison:
-    """`draws` has the model's main series by draw and scenario, the baseline included."""
+    """A market's history under each scenario and under the baseline, draw by draw.
+
+    Attributes
+    ----------
+    draws
+        The model's main series by draw and scenario, the baseline included.
+    accounts
+        If the model keeps them, by draw and scenario, and NaN where one is not defined:
+
+        - additional: each period's purchases, less those in the baseline
+        - surplus, surplus_in_payoffs: the present value of what consumers gain, by group and in all
+        - spending: what a change in prices costs its sponsor in each period
+        - outlay: the present value of that, if the change ends within the history
+    """
 
     draws: xr.Dataset
     notes: Sequence[str] = ()
+    accounts: xr.Dataset | None = None
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
 
     @property
     def differences(self) -> xr.Dataset:
@@ -113,9 +134,49 @@ class MarketComparison:
         }
         return noted(paired(means, prob), self.notes)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether the model keeps the accounts that `effects` needs."""
+        return self.accounts is not None
+
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """What each scenario adds to purchases, consumers' surplus, and what a price cut costs."""
+        if self.accounts is None:
+            raise ModelError(
+                "This model keeps no accounts of scenarios for this data. Give it "
+                "scenario_rules() with accounts, or use summary() and differences."
+            )
+        table = effects_table(self.accounts, self.scenarios, prob)
+        whom = " ".join(["Figures are changes from the baseline.", *self.accounts.attrs["notes"]])
+        return noted(table, [whom, *self.notes])
+
+    def _changes(self) -> dict[str, Bands]:
+        """Purchases, or else the first series, less the baseline: by period and to date."""
+        if self.accounts is None:
+            first = str(next(iter(self.draws)))
+            name, change = f"change in {first}", self._series(first)
+            change = change - change.sel(scenario=BASELINE, drop=True)
+        else:
+            name, change = "additional purchases", self.accounts["additional"]
+            change = change.reindex(scenario=self.draws["scenario"], fill_value=0)
+            change = change.expand_dims(part=[""]).transpose("draw", "period", "part", "scenario")
+        return {name: Bands(change), f"{name} to date": Bands(change.cumsum("period"))}
+
+    def _scheme(self) -> list[float]:
+        """Where the scenarios that end are in force, if they all agree."""
+        passing = [own for own in self.scenarios.values() if not own.is_lasting]
+        spans, axis = {(own.start, own.settles) for own in passing}, self.draws["period"].to_numpy()
+        if len(spans) != 1 or axis.dtype.kind not in "iuf":
+            return []
+        return np.interp(np.array(spans.pop()) - 0.5, range(axis.size), axis).tolist()
+
     def plot(self, prob: float = 0.95) -> Figure:
+        """Each series, after the changes from the baseline if a scenario starts later or ends."""
         curves = {str(name): self.paths(str(name)) for name in self.draws}
-        return _figure(curves, prob, f"Bands are {100 * prob:.10g}% credible intervals")
+        if any(scenario.settles for scenario in self.scenarios.values()):
+            curves = self._changes() | curves
+        note, scheme = f"Bands are {100 * prob:.10g}% credible intervals", self._scheme()
+        return _figure(curves, prob, note + ". Grey marks the scheme" * bool(scheme), scheme)
 
     def __repr__(self) -> str:
         return with_notes(self.summary().to_string(float_format="{:.4g}".format), self.notes)

@@ -61,7 +61,7 @@ def _reasons(spec: Spec, scenario: Scenario, values: Numbers) -> list[str]:
         )
     changed = [f"the transitions, through {listed([*dict.fromkeys(laws)])}"] if laws else []
     changed += ["beta"] if any(name == "beta" for name, _ in pairs) else []
-    if changed:
+    if changed and (values["beta"] or "beta" in changed):  # the myopic ignore transitions
         reasons.append(
             f"It changes {' and '.join(changed)}, so the answer depends on the level of the "
             "payoffs in each state, which the model assumes and the data cannot tell."

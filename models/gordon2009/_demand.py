@@ -37,8 +37,8 @@ def _choices(
     p: ddc.Params,
     market: Market,
     value: TensorVariable,
-) -> tuple[TensorVariable, TensorVariable]:
-    """By month and segment: log odds of buying given what is owned, and products' log shares."""
+) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    """By month and segment: log odds of buying, products' log shares, and the value of keeping."""
     products, owned = market.products, market.owned
     index, x = expected.paths(products)
     n_segments, n_owners, n_lags, *_, n_points = value.type.shape
@@ -72,10 +72,11 @@ def _choices(
     if market.residuals is not None:
         buying += p["control"] * data(market.residuals)[:, None]
     best = ddc.log_sum_exp(buying, 2)[..., None]
-    odds = best - at(owned.firm, owned.quality)
+    keeping = at(owned.firm, owned.quality)
+    odds = best - keeping
     if consumers.adoption_only:
         odds = pt.where(data(owned.firm == n_owners - 1), odds, -700.0)
-    return odds, buying - best
+    return odds, buying - best, keeping
 
 
 def _first_month(consumers: Consumers, p: ddc.Params, owned: Owned) -> TensorVariable:
@@ -116,7 +117,7 @@ def outcomes(
     value: TensorVariable,
 ) -> dict[str, object]:
     products, owned = market.products, market.owned
-    odds, log_shares = _choices(consumers, expected, p, market, value)
+    odds, log_shares, keeping = _choices(consumers, expected, p, market, value)
     buys, shares = pt.sigmoid(odds), pt.exp(log_shares)
     cell = np.arange(products.axis.size * consumers.n_segments).reshape(-1, consumers.n_segments, 1)
     places = data((cell * owned.firm.size + owned.becomes[:, None]).ravel())
@@ -125,6 +126,7 @@ def outcomes(
     buyers = (mass[:-1] * buys).sum(2)
     adopters = (mass[:-1, :, 0] * buys[:, :, 0]).sum(1) * data(market.size)
     sales = (buyers[:, :, None] * shares).sum(1) * data(market.size)[:, None]
+    worth = ddc.log_sum_exp(pt.stack([keeping, keeping + odds]), 0)
 
     month, segment = {"period": products.axis}, {"segment": range(consumers.n_segments)}
     product, item = {"product": products.labels}, {"owned": range(owned.firm.size)}
@@ -132,6 +134,9 @@ def outcomes(
         "mass": (mass[:-1], month | segment | item),
         "buy_probability": (buys, month | segment | item),
         "product_share": (shares, month | segment | product),
+        "owned_value": (worth, month | segment | item),
+        "price_paid": (data(products.price) * p["price_factor"], month | product),
+        "price_unit": (consumers.price_unit, {}),
         "monthly_sales": (sales, month | product),
         "owned_quality": (owned.quality, item),
         "owned_firm": (owned.firm, item),

@@ -17,7 +17,7 @@ import bayesddc as ddc
 
 from .. import _periods
 from .._settings import plain
-from . import _demand, _expectations, _results, _series, _simulated
+from . import _demand, _expectations, _results, _scenarios, _series, _simulated
 from ._demand import Market
 from ._expectations import TASTES, Expectations
 from ._households import Households
@@ -330,6 +330,10 @@ class Processor(ddc.MarketModel):
         return (
             found if self.adoption_only else {**found, "cycle_in_years": _results.cycles(predicted)}
         )
+
+    def scenario_rules(self) -> ddc.ScenarioRules:
+        has_size = bool({"sales", "replacement_share"} & set(self.series or ()))
+        return _scenarios.rules(has_size, has_cycles=not self.adoption_only)
 
     def sampler_defaults(self) -> ddc.Values:
         return {"tune": 250, "target_accept": 0.95}

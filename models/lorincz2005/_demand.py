@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -30,15 +30,22 @@ def utility(
     return p["constant"][s] + p["nesting"][s] * inclusive
 
 
-def _probabilities(
+class _Choices(NamedTuple):
+    """By period and region, and then by format except for a non-owner's value."""
+
+    probabilities: list[TensorVariable]  # of a non-owner's buying, and of an owner's upgrading
+    non_owner_value: TensorVariable
+    owner_value: TensorVariable
+
+
+def _choices(
     structure: Structure,
     states: ddc.Values,
     p: ddc.Params,
     sold: Sales,
     value: TensorVariable,
     path: TensorVariable,
-) -> list[TensorVariable]:
-    """By sale, (period, region, format): of a non-owner's buying, and of an owner's upgrading."""
+) -> _Choices:
     n_sales, n_periods, n_regions, n_formats = sold.units.shape
     offered = ~np.isnan(sold.units)
     grids = [states[f"{sale}_value"] for sale in structure.sales]
@@ -53,9 +60,13 @@ def _probabilities(
         pt.minimum(utility(structure, p, 0, path[..., 0]) + owning - waiting, 300)
     ) * data(offered[0])
     found = [odds / (1 + odds.sum(2, keepdims=True))]
+    owner_value = p["flow"] + owning
     if n_sales > 1:
-        found.append(pt.sigmoid(utility(structure, p, 1, path[..., 1])) * data(offered[1]))
-    return found
+        upgrading = utility(structure, p, 1, path[..., 1])
+        found.append(pt.sigmoid(upgrading) * data(offered[1]))
+        if structure.expects_upgrades:
+            owner_value += pt.softplus(upgrading) * data(offered[1])
+    return _Choices(found, waiting[..., 0] + pt.log1p(odds.sum(2)), owner_value)
 
 
 def _expected_owners(
@@ -102,7 +113,7 @@ def outcomes(
     }
     if (sold := market.sold) is None or usable is None:
         return found
-    probabilities = _probabilities(structure, states, p, sold, value, path)
+    probabilities, non_owner_value, owner_value = _choices(structure, states, p, sold, value, path)
     opening = p["initial_base"][:, None] * data(sold.opening_shares())
     new = data(np.nan_to_num(sold.units[0]))
     owners = (1 - p["q"]) * ddc.move_mass(opening, pt.zeros_like(new) + p["q"], 0, new)[:-1]
@@ -114,8 +125,14 @@ def outcomes(
             at_risk[s] * probabilities[s], observed, cells, p["noise"][s]
         )
         found[f"{sale}_probability"] = probabilities[s], cells
+    if "price_factor" in p:
+        factors = pt.ones_like(new[:, 0]) * p["price_factor"]
+        found["price_factor"] = factors, {"period": market.axis, "format": market.formats}
+    regions = {"period": market.axis, "region": market.regions}
     return found | {
+        "non_owner_value": (non_owner_value, regions),
+        "owner_value": (owner_value, cells),
         "owners": (owners, cells),
         "expected_owners": (moved[..., 1:], cells),
-        "expected_non_owners": (moved[..., 0], {"period": market.axis, "region": market.regions}),
+        "expected_non_owners": (moved[..., 0], regions),
     }

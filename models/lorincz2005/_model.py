@@ -16,7 +16,7 @@ import bayesddc as ddc
 
 from .. import _periods
 from .._settings import plain
-from . import _columns, _data, _demand, _inclusive, _simulated
+from . import _columns, _data, _demand, _inclusive, _scenarios, _simulated
 from ._data import Market, Prepared
 from ._settings import Reading, Structure
 from ._soft_clip import SoftClip
@@ -117,6 +117,7 @@ class Server(ddc.MarketModel):
             reach=plain(self.reach) or (1.0,) * len(sales),
             price_points=plain(self.price_points) or (),
             propagate=self.propagate,
+            expects_upgrades=len(sales) > 1 and self.specification != "stopping",
         )
 
     @property
@@ -129,10 +130,6 @@ class Server(ddc.MarketModel):
             firm_effects=self.firm_effects,
             quarterly_defaults=self.beta == _data.BETA or "q" not in self.priors,
         )
-
-    @property
-    def _expects_upgrades(self) -> bool:
-        return len(self._structure.sales) > 1 and self.specification != "stopping"
 
     def states(self) -> ddc.Values:
         structure = self._structure
@@ -147,7 +144,7 @@ class Server(ddc.MarketModel):
         structure, actions = self._structure, {"wait": ddc.Action()}
         for g, name in enumerate(structure.formats):
             actions[f"buy {name}"] = ddc.Action({"owns": g + 1}, available=s["owns"] == 0)
-        if self._expects_upgrades:
+        if structure.expects_upgrades:
             may = np.append(False, np.isin(structure.formats, structure.upgradable))
             actions["upgrade"] = ddc.Action(available=may[s["owns"]])
         return actions
@@ -209,7 +206,7 @@ class Server(ddc.MarketModel):
             "wait": flow,
             **{f"buy {name}": buying[..., g] for g, name in enumerate(structure.formats)},
         }
-        if self._expects_upgrades:
+        if structure.expects_upgrades:
             owned = np.eye(len(structure.formats) + 1)[:, 1:].reshape(
                 -1, 1, 1, len(structure.formats)
             )
@@ -318,6 +315,9 @@ class Server(ddc.MarketModel):
                 "region"
             ) / owners.sum("region")
         return found
+
+    def scenario_rules(self) -> ddc.ScenarioRules:
+        return _scenarios.rules(self._structure, self.has_sales)
 
     def sampler_defaults(self) -> ddc.Values:
         return {"tune": 300, "target_accept": 0.99}

@@ -30,3 +30,4 @@ class Structure:
     reach: tuple[float, ...]
     price_points: Sequence[Sequence[Sequence[float]]]  # by sale and format, or empty
     propagate: bool
+    expects_upgrades: bool
