@@ -344,12 +344,16 @@ class Processor(ddc.MarketModel):
         found: dict[str, object] = {"Segments among owners": ddc.Bands(outcomes["share_of_owners"])}
         if not self.adoption_only:
             found["The mean replacement cycle"] = _results.mean_cycles(fit, draws=draws)
+            found["The spread of cycles"] = _results.cycle_spread(fit, draws=draws // 4)
+            found["Cycles by year and innovation"] = _results.cycles_by_year(fit, draws=draws // 4)
             found["Replacement cycles"] = ddc.Bands(outcomes["cycle_in_years"])
         return found | {
             "The age of what is owned in the last month": _results.owned_ages(
                 fit, draws=draws // 4
             ),
-            "Elasticities for a permanent price rise": _results.elasticities(fit, draws=draws // 4),
+            "Elasticities for a permanent price rise": _results.elasticities(
+                fit, no_purchase=True, draws=draws // 4
+            ),
             "Faster innovation": fit.compare_policies(
                 {name: {"innovation": factor} for name, factor in faster.items()}, draws=draws // 4
             ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 import bayesddc as ddc
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 
 BEYOND = 360  # months past the data for which the last owners are followed
 RECENT = 12  # the last months, whose mean replacement rates they then have
@@ -31,8 +32,8 @@ def _as_bought(values: Floats, predicted: xr.Dataset) -> Floats:
     return np.take_along_axis(values, predicted["becomes"].to_numpy().astype(int)[:, None], axis=2)
 
 
-def cycles(predicted: xr.Dataset) -> xr.DataArray:
-    """By month and segment, the expected years until that month's buyers buy again.
+def _moments(predicted: xr.Dataset) -> Floats:
+    """(2, month, segment): the mean years until that month's buyers buy again, and the mean square.
 
     Past the data, products fall behind at the usual rate, and are replaced as those that far
     behind were in the last year.
@@ -41,7 +42,7 @@ def cycles(predicted: xr.Dataset) -> xr.DataArray:
         predicted[n].to_numpy() for n in ("buy_probability", "owned_quality", "owned_firm")
     )
     later = quality[:, None] - predicted["growth"].item() * np.arange(1, BEYOND)
-    months = np.ones(buys.shape)
+    months, squares = np.ones((2, *buys.shape))
     index = quality[predicted["becomes"].to_numpy().astype(int)].mean(1)[-RECENT:]
     for maker in np.unique(firm[1:]):
         own = np.flatnonzero(firm == maker)
@@ -52,11 +53,33 @@ def cycles(predicted: xr.Dataset) -> xr.DataArray:
                 for then, rate in zip(index, recent, strict=True)
             ]
             stays = 1 - np.interp(later[own], quality[own], np.mean(rates, 0))
-            months[-1, segment, own] += stays.cumprod(1).sum(1)
+            kept = stays.cumprod(1)
+            months[-1, segment, own] += kept.sum(1)
+            squares[-1, segment, own] += kept @ (2 * np.arange(1, BEYOND) + 1)
     for t in range(len(buys) - 2, -1, -1):
         months[t] += (1 - buys[t + 1]) * months[t + 1]
-    waits = (predicted["product_share"] * _as_bought(months, predicted)).sum("product")
-    return (waits / _per_year(predicted)).rename("years until the next purchase")
+        squares[t] += (1 - buys[t + 1]) * (2 * months[t + 1] + squares[t + 1])
+    shares, per_year = predicted["product_share"].to_numpy(), _per_year(predicted)
+    in_years = (months / per_year, squares / per_year**2)
+    return np.array([(shares * _as_bought(x, predicted)).sum(2) for x in in_years])
+
+
+def cycles(predicted: xr.Dataset) -> xr.DataArray:
+    """By month and segment, the expected years until that month's buyers buy again."""
+    like = predicted["product_share"].isel(product=0, drop=True)
+    return like.copy(data=_moments(predicted)[0]).rename("years until the next purchase")
+
+
+def _by_buyers(figures: Floats, buyers: Floats) -> Floats:
+    """Means of (..., month, segment) over purchases: each segment's, and then all."""
+    totals, counts = (figures * buyers).sum(-2), buyers.sum(0)
+    return np.concatenate([totals / counts, totals.sum(-1, keepdims=True) / counts.sum()], -1)
+
+
+def _buyer_labels(fit: ddc.MarketFit) -> list[str]:
+    if fit.model.adoption_only:  # type: ignore[attr-defined]
+        raise ddc.ModelError("With adoption_only nobody buys again, so there is no cycle.")
+    return [*(f"segment {i}" for i in range(fit.model.n_segments)), "all"]  # type: ignore[attr-defined]
 
 
 def replacement_cycle(predicted: xr.Dataset) -> float:
@@ -66,14 +89,76 @@ def replacement_cycle(predicted: xr.Dataset) -> float:
 
 def mean_cycles(fit: ddc.MarketFit, *, draws: int = 200) -> ddc.Bands:
     """`replacement_cycle` by draw: of each segment's purchases, and of all."""
-    if fit.model.adoption_only:  # type: ignore[attr-defined]
-        raise ddc.ModelError("With adoption_only nobody buys again, so there is no cycle.")
-    found = []
-    for predicted in fit.predictions(draws=draws):
-        years, buyers = cycles(predicted).to_numpy(), _buyers(predicted).sum(2)
-        found.append([*np.average(years, 0, buyers), np.average(years, weights=buyers)])
-    labels = [*(f"segment {i}" for i in range(len(found[0]) - 1)), "all"]
+    labels = _buyer_labels(fit)
+    found = [
+        _by_buyers(_moments(predicted)[0], _buyers(predicted).sum(2))
+        for predicted in fit.predictions(draws=draws)
+    ]
     return ddc.Bands.of("years until the next purchase", found, {"buyers": labels})
+
+
+def cycle_spread(
+    fit: ddc.MarketFit,
+    changes: ddc.Values | ddc.Scenario | None = None,
+    *,
+    split: int | str | None = None,
+    draws: int = 200,
+) -> ddc.Bands:
+    """Tables 7 and 8: the mean and the standard deviation, over purchases, of the cycle's length.
+
+    `changes` are a scenario's, such as ``{"innovation": 1.25}``. With `split`, a month as in
+    `owned_ages`, purchases before it and from it on are also shown apart.
+    """
+    labels, found, notes = _buyer_labels(fit), [], []
+    for predicted in fit.predictions(changes, draws=draws):
+        spans = {"all months": slice(None)}
+        if split is not None:
+            if not (t := _position(split, predicted["period"].to_numpy())):
+                raise ddc.ModelError("No purchase comes before the first month. Split later.")
+            spans |= {f"before {split}": slice(t), f"from {split}": slice(t, None)}
+        moments, buyers = _moments(predicted), _buyers(predicted).sum(2)
+        mean, square = np.stack([_by_buyers(moments[:, s], buyers[s]) for s in spans.values()], -1)
+        found.append(np.stack([mean, np.sqrt(square - mean**2)], axis=1))
+        notes = predicted.attrs.get("notes", [])
+    coords = {"buyers": labels, "statistic": ["mean", "standard deviation"], "bought": list(spans)}
+    return ddc.Bands.of("years until the next purchase", found, coords, notes=notes)
+
+
+def cycles_by_year(
+    fit: ddc.MarketFit, innovation: Sequence[float] = (1.25, 1.5), *, draws: int = 100
+) -> ddc.Bands:
+    """Table 9: the mean cycle of each year's buyers, if innovation speeds up as they buy.
+
+    `innovation` has factors on the height of every rung from then on. The buyers are the
+    benchmark's, so the past stays as it was. Undated data counts its years from 0.
+    """
+    _buyer_labels(fit)
+    if np.ndim(innovation) != 1:
+        raise ddc.ModelError(f"innovation must be factors such as [1.25], not {innovation!r}.")
+    faster = [
+        fit.predictions({"innovation": lambda old, x=x: old * x}, draws=draws) for x in innovation
+    ]
+    found = []
+    for markets in zip(fit.predictions(draws=draws), *faster, strict=True):
+        buyers, year = _buyers(markets[0]).sum(2), _years(markets[0])
+        waits = np.array([_moments(one)[0] for one in markets])
+        years = np.unique(year)
+        mean = np.array([_by_buyers(waits[:, year == y], buyers[year == y])[:, -1] for y in years])
+        found.append(np.stack([mean, 100 * (mean / mean[:, :1] - 1)], axis=1))
+    coords = {
+        "year": years.tolist(),
+        "statistic": ["years until the next purchase", "% change"],
+        "innovation": ["benchmark", *(f"{100 * (x - 1):+.4g}%" for x in innovation)],
+    }
+    return ddc.Bands.of("mean cycle", found, coords)
+
+
+def _years(predicted: xr.Dataset) -> Ints:
+    """Each month's calendar year, or its year since the first if the months are only counted."""
+    axis = predicted["period"].to_numpy()
+    is_dated = axis[1] - axis[0] < 1
+    years = axis if is_dated else np.arange(axis.size) / _per_year(predicted)
+    return np.floor(years + 1e-6).astype(int)
 
 
 def _position(month: int | str, axis: Floats) -> int:
@@ -116,10 +201,20 @@ def owned_ages(fit: ddc.MarketFit, month: int | str = -1, *, draws: int = 100) -
     )
 
 
-def elasticities(fit: ddc.MarketFit, change: float = 0.1, *, draws: int = 100) -> ddc.Bands:
+def _demands(predicted: xr.Dataset, no_purchase: bool) -> Floats:
+    """By month: each product's buyers, and then the owners and the others who buy nothing."""
+    sales = _buyers(predicted).sum(1)
+    waiting = (predicted["mass"].to_numpy() * (1 - predicted["buy_probability"].to_numpy())).sum(1)
+    return np.column_stack([sales, waiting[:, 1:].sum(1), waiting[:, 0]]) if no_purchase else sales
+
+
+def elasticities(
+    fit: ddc.MarketFit, change: float = 0.1, *, no_purchase: bool = False, draws: int = 100
+) -> ddc.Bands:
     """The response of each product's sales to a permanent rise in each price, meaned over months.
 
     The rise starts in each month in turn, from what is then owned, and consumers expect it to last.
+    `no_purchase` adds Table 6's last columns: the numbers of owners and of others who buy nothing.
     """
     if not change > -1 or not change:
         raise ddc.ModelError(f"change must be a share of the price such as 0.1, not {change!r}.")
@@ -130,10 +225,11 @@ def elasticities(fit: ddc.MarketFit, change: float = 0.1, *, draws: int = 100) -
     ]
     found = []
     for usual, *dearer in zip(fit.predictions(draws=draws), *changed, strict=True):
-        sales = np.array([_buyers(one.assign(mass=usual["mass"])).sum(1) for one in dearer])
-        found.append((sales / _buyers(usual).sum(1) - 1).mean(1).T / change)
+        after = np.array([_demands(one.assign(mass=usual["mass"]), no_purchase) for one in dearer])
+        found.append((after / _demands(usual, no_purchase) - 1).mean(1).T / change)
+    others = ["no purchase, owners", "no purchase, non-owners"] if no_purchase else []
     return ddc.Bands.of(
         "elasticity",
         found,
-        {"sales of": labels, "change": [f"price of {label}" for label in labels]},
+        {"sales of": [*labels, *others], "change": [f"price of {label}" for label in labels]},
     )
