@@ -3,6 +3,7 @@
     python examples/processor_cycles.py [--all]
 
 It compares myopic with forward-looking consumers, and aggregate data with a panel of households.
+It gives Tables 6 to 9, and the effects of a passing price cut.
 --all also ranks the five specifications of Table 2. A fit takes up to 20 minutes, and is saved in
 the current folder so that a second run reuses it.
 """
@@ -15,7 +16,7 @@ import pandas as pd
 
 import bayesddc as ddc
 from bayesddc_models import Processor
-from bayesddc_models.gordon2009 import elasticities, replacement_cycle
+from bayesddc_models.gordon2009 import cycle_spread, cycles_by_year, elasticities, replacement_cycle
 
 HOUSEHOLDS = 10_000  # as in the paper's section 4.4
 
@@ -73,6 +74,20 @@ def main() -> None:
     policies = aggregate.compare_policies(faster)
     print(policies)
     policies.plot().savefig("processor_innovation.png")
+    print("Table 6", elasticities(aggregate, no_purchase=True), sep="\n")
+    print("Table 7", cycle_spread(aggregate, split=72), sep="\n")
+    for name, changes in faster.items():
+        print(f"Table 8, {name}", cycle_spread(aggregate, changes), sep="\n")
+    print("Table 9", cycles_by_year(aggregate).summary().to_string(), sep="\n")
+
+    cut = {"price_factor": 0.9}
+    schemes = {
+        "surprise": ddc.Scenario(cut, start=60, periods=6),
+        "announced": ddc.Scenario(cut, start=60, periods=6, announced=True),
+    }
+    sale = aggregate.compare_policies(schemes, draws=100)
+    print("10% off for six months", sale.effects().to_string(), sep="\n")
+    sale.plot().savefig("processor_price_cut.png")
     if "--all" in sys.argv:
         fits = {name: fitted(name, model, example.data) for name, model in specifications.items()}
         ranking = ddc.compare(fits, draws=600)

@@ -22,11 +22,14 @@ def main() -> None:
     policies = fits["full"].compare_policies(
         {
             "Linux 10% cheaper": {"price_factor": [0.9, 1, 1, 1, 1]},
+            "NT 10% cheaper for a year": ddc.Scenario(
+                {"price_factor": [1, 0.9, 1, 1, 1]}, start=6, periods=4, announced=True
+            ),
             "better NT upgrades": {"upgrade_quality": [0, 0.5, 0, 0, 0]},
             "twice the breakdowns": {"q": lambda q: 2 * q},  # rests on the normalisation of flow
         }
     )
-    print(policies)
+    print(policies, policies.effects().to_string(), sep="\n")
     policies.paths("share_of_new_sales").plot().savefig("server_shares.png")
 
 

@@ -16,6 +16,7 @@ from ._settings import Structure
 
 WHOM = "It is a total over all customers, whether they own a server or not."
 NO_UPGRADES = " In this specification they count on no upgrades, so it leaves those out."
+UPGRADES = " Purchases include upgrades."
 CURRENCY = (
     "Each format and kind of sale has its own price coefficient. Currency is by their mean, times "
     "nesting, weighted by the baseline's spending on the prices that change, or else on all."
@@ -74,6 +75,6 @@ def rules(structure: Structure, has_sales: bool) -> ddc.ScenarioRules:
         accounts=partial(_accounts, structure),
         prices=prices,
         goods=["constant", "flow", "q", *(["upgrade_quality"] if expects_upgrades else [])],
-        whom=WHOM + NO_UPGRADES * leaves_upgrades_out,
+        whom=WHOM + NO_UPGRADES * leaves_upgrades_out + UPGRADES * (len(structure.sales) > 1),
         currency_note=CURRENCY,
     )
