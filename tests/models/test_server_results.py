@@ -94,7 +94,7 @@ class Plain:
         return [np.array(part) for part in zip(*found, strict=True)]
 
 
-@pytest.fixture(scope="module", params=["full", "stopping"])
+@pytest.fixture(scope="module", params=["full", pytest.param("stopping", marks=pytest.mark.slow)])
 def both(request, servers):
     point = np.random.default_rng(0).integers(9, size=(3, QUARTERS))
     p = servers.truth | {"aggregate": GRID[np.stack(np.divmod(point, 3), -1)]}
