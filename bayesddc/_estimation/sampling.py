@@ -165,7 +165,7 @@ def run_nuts(density: Density, coordinates: Coordinates, sampler: Sampler, runni
         raise KeyboardInterrupt
     _count_raised(density, rejections)
     stats = {new: found[old] for old, new in _STATS.items()}
-    stats["lp"] = stats["lp"] - coordinates.log_jacobian(z)
+    stats["lp"] = stats["lp"].astype(float) - coordinates.log_jacobian(z)
     return Run(coordinates.to_x(z), stats, rejections.failed_solves)
 
 

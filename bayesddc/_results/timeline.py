@@ -118,9 +118,10 @@ def _present_value(spell: Steady, mass: Floats) -> float:
     if spell.pay is None:
         return 0.0
     if not space.clock:
-        return policy.discounted_visits(mass, spell.beta) @ (policy.probs * spell.pay).sum(1)
+        each_period = (policy.probs * spell.pay).sum(1)
+        return float(policy.discounted_visits(mass, spell.beta) @ each_period)
     n = space.grids[space.clock].size
-    return spell.beta ** np.arange(n) @ _flows(spell, mass, n)[0].spent.sum(1)
+    return float(spell.beta ** np.arange(n) @ _flows(spell, mass, n)[0].spent.sum(1))
 
 
 class Followed(NamedTuple):
@@ -152,13 +153,13 @@ class Timeline:
         """What units can expect to get, a surprise included."""
         first, *rest = [*self.spells, self.lasting]
         if isinstance(first, Passing):
-            return mass @ first.values[0]
+            return float(mass @ first.values[0])
         value = mass @ first.policy.value
         if first.length:
             news = rest[0].values[0] if isinstance(rest[0], Passing) else rest[0].policy.value
             then = first.advance(0, mass, first.length)[1]
             value += first.beta**first.length * then @ (news - first.policy.value)
-        return value
+        return float(value)
 
     def follow(self, mass: Floats, horizon: int) -> Followed:
         value, parts, outlay, discount, n_done = self._value(mass), [], 0.0, 1.0, 0
