@@ -15,7 +15,7 @@ from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observations import Observations
 from bayesddc._results.bands import Bands
 from bayesddc._results.changes import cautions
-from bayesddc._results.effects import effects_notes, with_effects
+from bayesddc._results.effects import effects_notes, exit_notes, with_effects
 from bayesddc._results.fleet import STARTS, Fleet, groups_of, memberships
 from bayesddc._results.money import Money
 from bayesddc._results.new_units import NewUnits
@@ -70,6 +70,8 @@ def compare(
     totals = Tally(spec, named, fleets, horizon, True, money).over(draws, observations, n, executor)
     caution(caveats := cautions(spec, changes_in(named.values())))
     caveats = [*normalisation_notes(spec, named, next(draws.evenly(1))), *caveats]
+
+    caveats += exit_notes(spec.space, named)
 
     def result(i: int, own: Fleet) -> PolicyComparison:
         of_fleet = Totals(*(x[:, i] for x in totals))

@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesddc._kernels.jit import Floats
+from bayesddc._results.money import actions_named
 from bayesddc._results.scenario import Scenario
 from bayesddc._results.totals import Totals
+from bayesddc._statement.space import Space
 from bayesddc._support.intervals import interval_labels
 from bayesddc._support.notes import listed
 
@@ -29,6 +31,10 @@ def _worn_off(taken: Floats, scenarios: Mapping[str, Scenario]) -> Floats:
     return np.where(found < horizon, found, np.inf)
 
 
+def _changes_beta(scenario: Scenario) -> bool:
+    return any("beta" in phase.changes for phase in scenario.phases)
+
+
 def with_effects(
     dataset: xr.Dataset, totals: Totals, scenarios: Mapping[str, Scenario]
 ) -> xr.Dataset:
@@ -42,6 +48,7 @@ def with_effects(
     has_scale = not np.isnan(totals.worth).all()
     if has_scale:
         gain = totals.worth - totals.worth[:, :1]
+        gain[:, [False, *map(_changes_beta, scenarios.values())]] = np.nan
         variables |= {"gain": (DIMS, gain), "net": (DIMS, gain - totals.outlay)}
     if has_scale or np.nan_to_num(totals.outlay).any():
         spent, added = totals.spending.sum(2)[..., None], additional[:, :, -1]
@@ -51,7 +58,7 @@ def with_effects(
         variables |= {
             "outlay": (DIMS, totals.outlay),
             "spending": (by_period, totals.spending),
-            "cost_per_additional": (by_action, np.where(spent > 0, cost, np.nan)),
+            "cost_per_additional": (by_action, np.where(abs(spent) > 0, cost, np.nan)),
             "acted_anyway": (by_action, anyway),
         }
     return dataset.assign(variables)
@@ -64,6 +71,11 @@ def effects_notes(draws: xr.Dataset, scenarios: Mapping[str, Scenario]) -> list[
         "Gain, outlay and net are present values over all time, at the model's discount factor. "
         "Spending is not discounted, and ends with the horizon. A tax is a negative outlay."
     ]
+    if impatient := [repr(name) for name, own in scenarios.items() if _changes_beta(own)]:
+        notes.append(
+            f"No gain is given for {listed(impatient)}, since values under different discount "
+            "factors cannot be compared. The outlay there is discounted at the changed one."
+        )
     implied = [
         repr(name)
         for name, scenario in scenarios.items()
@@ -75,6 +87,24 @@ def effects_notes(draws: xr.Dataset, scenarios: Mapping[str, Scenario]) -> list[
             "as if a sponsor made it up. If nobody does, give the Scenario outlay={}."
         )
     return notes
+
+
+def exit_notes(space: Space, scenarios: Mapping[str, Scenario]) -> list[str]:
+    """For the scenarios that take an exit away for good."""
+    exits = {a for a, action in space.stated_actions.items() if np.all(action.terminal)}
+    names = [
+        repr(name)
+        for name, own in scenarios.items()
+        if own.is_lasting
+        and any(exits.intersection(actions_named(space, x)) for x in own.phases[-1].without)
+    ]
+    if not names:
+        return []
+    return [
+        f"In {listed(names)} an exit is taken away, so lives lengthen and the long run is over "
+        "another mix of units than the baseline's. Its difference can have the opposite sign to "
+        "every unit's. Compare the rates over the horizon."
+    ]
 
 
 def events(draws: xr.Dataset) -> list[str]:

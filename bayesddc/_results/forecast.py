@@ -30,7 +30,7 @@ class Forecast:
         - times: how often it can be expected to
         - expected: the fleet's expected number of the action, in each period ahead
         - count: one simulated outcome of that number, so it varies by luck too
-        - spending: what a scenario's sponsor pays in that outcome, if anything
+        - expected_spending, spending: the same two for what a scenario's sponsor pays, if anything
     notes
         Whom the result is for, and what else its reader must know.
     """
@@ -43,22 +43,24 @@ class Forecast:
         return "count" if "count" in self.draws else "expected"
 
     def _predicted(self, draws: xr.Dataset, prob: float) -> pd.DataFrame:
-        """The exact mean, with the simulated interval."""
-        summary = summarise(draws[self._counts], prob)
-        return as_table(summary.assign(mean=draws["expected"].mean("draw")))
+        """Exact means, with simulated intervals. Spending counts as one more action."""
+        expected, drawn = draws["expected"], draws[self._counts]
+        if "expected_spending" in draws:
+            spending = draws["expected_spending"], draws.get("spending", draws["expected_spending"])
+            expected, drawn = (
+                xr.concat([numbers, spent.expand_dims(action=["(spending)"])], "action")
+                for numbers, spent in zip((expected, drawn), spending, strict=True)
+            )
+        table = as_table(summarise(drawn, prob).assign(mean=expected.mean("draw")))
+        return noted(table, self.notes)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The fleet's number of each action over the horizon, with its predictive interval."""
-        totals = self.draws.sum("periods_ahead")
-        table = self._predicted(totals, prob)
-        if "spending" in totals:
-            spent = totals["spending"].expand_dims(action=["(spending)"], axis=-1)
-            table = pd.concat([table, as_table(summarise(spent, prob))])
-        return noted(table, self.notes)
+        return self._predicted(self.draws.sum("periods_ahead"), prob)
 
     def by_period(self, prob: float = 0.95) -> pd.DataFrame:
         """The same numbers in each period ahead."""
-        return noted(self._predicted(self.draws, prob), self.notes)
+        return self._predicted(self.draws, prob)
 
     def by_unit(self, prob: float = 0.95) -> pd.DataFrame:
         """Each unit's chance of each action within the horizon, with its credible interval."""

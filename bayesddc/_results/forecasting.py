@@ -21,7 +21,7 @@ from bayesddc._results.normalisation import normalisation_notes
 from bayesddc._results.regimes import Plan
 from bayesddc._results.replication import copies
 from bayesddc._results.scenario import Changes, Scenario, as_scenario, changes_in
-from bayesddc._results.timeline import Spell, Steady, Timeline
+from bayesddc._results.timeline import Flows, Spell, Steady, Timeline
 from bayesddc._statement.outside import distinct_points
 from bayesddc._statement.policy import Numbers, Policy
 from bayesddc._statement.single_period import Period
@@ -36,6 +36,7 @@ DIMS = {
     "times": ("unit", "action"),
     "expected": ("periods_ahead", "action"),
     "count": ("periods_ahead", "action"),
+    "expected_spending": ("periods_ahead",),
     "spending": ("periods_ahead",),
 }
 
@@ -85,12 +86,12 @@ class _Expectations:
         found = [[(self._spread @ usual.expected(x))[taken] for x in own] for own in later]
         return np.transpose(found, (0, 2, 1))
 
-    def by_period(self, timeline: Timeline, usual: Period, weights: Floats) -> Floats:
-        """(periods, kinds): the number of actions by units with these weights."""
+    def by_period(self, timeline: Timeline, usual: Period, weights: Floats) -> Flows:
+        """What units with these weights do."""
         n_actions = len(self._space.actions)
         last = self._spread.T @ (weights[:, None] * np.eye(n_actions)[self._action])
         mass = usual.after(last)
-        return timeline.follow(mass, self._horizon).flows.taken @ self._space.by_kind
+        return timeline.follow(mass, self._horizon).flows
 
 
 def _probs(spell: Spell, t: int, inner: Ints, values: Floats) -> Floats:
@@ -226,13 +227,15 @@ class _Forecaster:
         usual = [Period(policy.solver, policy.params) for policy in policies]
         exact, classes = self._exact, list(zip(timelines, usual, members.T, strict=True))
         by_period = [exact.by_period(a, b, own * self._weights) for a, b, own in classes]
-        found = {"expected": np.sum(by_period, 0)}
+        found = {"expected": np.sum([own.taken for own in by_period], 0) @ self._spec.space.by_kind}
+        if pays := bool(self.plan and self.plan.pays(scale is not None)):
+            found["expected_spending"] = np.sum([own.spent for own in by_period], (0, 2))
         if self._request.expected_only:
             return found
         by_unit = [exact.by_unit(a, b) * own[:, None] for a, b, own in classes]
         found["chance"], found["times"] = np.sum(by_unit, 0)
         found["count"], spending = self.simulator.run(timelines, usual, members)
-        if self.plan and self.plan.pays(scale is not None):
+        if pays:
             found["spending"] = spending
         return found
 

@@ -63,7 +63,15 @@ def actions_named(space: Space, name: str) -> list[str]:
 
 def _on_grid(space: Space, name: str, amount: object) -> Floats:
     if callable(amount):
-        amount = amount(Named("state variable", space.stated_values))
+        try:
+            amount = amount(Named("state variable", space.stated_values))
+        except ValueError as error:
+            if "truth value" not in str(error):
+                raise
+            raise ModelError(
+                f"the amount for {name!r} gets arrays of states, so it cannot use `if` or `and`. "
+                "Write np.where(s['age'] >= 10, 1000, 0), and join conditions with & or |."
+            ) from None
     array, n_axes = np.asarray(amount), len(space.stated_names)
     fits = array.ndim == 0 or (
         array.ndim == n_axes

@@ -77,6 +77,8 @@ def test_paths_values_and_outlays_match_backward_induction(compared, name):
     found, added = comparison.draws.sel(scenario=name, draw=0), (taken - usual)[:HORIZON].cumsum(0)
     gain, n_paid = MONEY * (value - usual_value), paid[:HORIZON].sum(0)
     expected = {"value": value, "gain": gain, "outlay": outlay, "net": gain - outlay}
+    if name == "phases":  # it changes beta
+        expected |= {"gain": np.nan, "net": np.nan}
     expected |= {"spending": spent[:HORIZON], "additional": added}
     expected["acted_anyway"] = anyway / np.where(n_paid > 0, n_paid, np.nan)
     np.testing.assert_allclose(numbers(found), taken[:HORIZON], atol=1e-9)
@@ -100,6 +102,15 @@ def test_they_match_units_simulated_one_by_one(compared):
         numbers(found), (actions[..., None] == range(3)).mean(0), 0, 2 / n**0.5
     )
     assert (abs(found["spending"] - cash.mean(0)) <= 4 * cash.std(0) / n**0.5).all()
+
+
+def test_taking_an_exit_away_for_good_says_what_it_does_to_the_long_run():
+    fit = fit_at(Van(), fleet(Van())[0], VANS, 1)
+    scenarios = {
+        "ban": ddc.Scenario(without="sell"),
+        "pause": ddc.Scenario(without="sell", periods=1),
+    }
+    assert "In 'ban' an exit is taken away" in fit.compare_policies(scenarios).notes[-1]
 
 
 def test_each_latent_type_has_its_own_solution_and_scale():
@@ -158,6 +169,14 @@ def test_an_outlay_can_be_stated_without_a_scale(fit):
     assert "outlay" not in fit.compare_policies({"a": {"cost": 2.0}}).draws
 
 
+def test_a_scheme_that_raises_money_has_a_negative_cost(fit):
+    found = fit.compare_policies({"a": ddc.Scenario(tax={"keep": 5})}, money=10, horizon=3)
+    means = found.effects()["mean"].droplevel(["scenario", "action"])
+    cost = means["spending by the horizon"] / means["additional by the horizon"]
+    assert means["cost of each additional"] == pytest.approx(cost)
+    assert cost < 0
+
+
 def test_tables_and_the_plot_leave_out_what_says_nothing(fit):
     scheme = ddc.Scenario(subsidy={"renew": 5}, start=2, periods=3, announced=True)
     found = fit.compare_policies({"scheme": scheme, "lasting": {"cost": 2.0}}, money=10, horizon=20)
@@ -201,6 +220,7 @@ def test_a_scenario_says_if_it_rests_on_a_normalisation(fit, scenario, reason):
         ({"subsidy": {"renwe": 1}}, 1, "Did you mean 'renew'"),
         ({"tax": {"renew": "much"}}, 1, "amount for 'renew' must be a finite number"),
         ({"tax": {"renew": [1, 2]}}, 1, "amount for 'renew' must be a finite number"),
+        ({"tax": {"renew": lambda s: 1 if s["wear"] > 2 else 0}}, 1, "Write np.where"),
         ({"subsidy": 5}, 1, "subsidy must be a dict by action"),
         ({"without": ["keep", "renew"], "periods": 1}, 1, "Take fewer actions away"),
         ({"changes": {"wear": lambda m: m / 2}, "periods": 1}, 1, "sums to 0.5"),
