@@ -42,7 +42,7 @@ def pytest_xdist_make_scheduler(config, log):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if not (item.get_closest_marker("heavy") or item.get_closest_marker("slow")):
+        if not any(map(item.get_closest_marker, ["heavy", "long", "slow"])):
             item.add_marker("quick")
     place = {name: i for i, name in enumerate(COMPILING + FIRST)}
     items.sort(key=lambda item: place.get(subject(item.nodeid), len(place)))

@@ -38,6 +38,11 @@ class _Replicate(Design):
         spec = spec_of(self.model).given(truth)
         return as_fitted(spec, self.fitted(truth), spec.free_parts(truth))
 
+    def relabels(self, truth: Values) -> bool:
+        """Whether that puts the types in another order."""
+        given, compared = spec_of(self.model).given(truth).free_parts(truth), self.compared(truth)
+        return not all(np.array_equal(given[name], compared[name]) for name in given)
+
     def __call__(self, item: tuple[int, Values]) -> Record:
         i, truth = item
         data, seed = self.data(i, truth), self.seeds(i)[1]
@@ -85,7 +90,7 @@ def _warn_of_falling(job: _Replicate, truths: Sequence[Values]) -> None:
 def _run(
     job: _Replicate, kind: object, truths: Sequence[Values], folder: Path, executor: Workers | None
 ) -> list[Record]:
-    relabelled = any(job.compared(truth) is not truth for truth in truths)
+    relabelled = any(map(job.relabels, truths))
     claim(folder, job, kind, truths[0], relabelled)
     _warn_of_falling(job, truths)
     paths = [folder / f"replication-{i:05}.json" for i in range(len(truths))]

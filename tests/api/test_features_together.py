@@ -55,7 +55,7 @@ GRANT = {"grant": {"cost": lambda cost: cost - 1}}
 @pytest.mark.parametrize(
     "case", [CASES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[1:])]
 )
-@pytest.mark.heavy
+@pytest.mark.long
 def test_a_saved_fit_gives_the_same_results(case, tmp_path, without_nuts, short_reports):
     model, data, options = case()
     fit = model.fit(data, draws=10, chains=2, random_seed=0, progressbar=False, **options)

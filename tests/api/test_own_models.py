@@ -46,7 +46,7 @@ ROOF = {
 }
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_a_finite_horizon_with_transitions_by_action_is_solved_and_recovered(tmp_path):
     value, ignored = np.zeros(4), reference.bus_transition(ROOF["worsens"], 4)[0]
     for _ in range(12):

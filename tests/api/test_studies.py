@@ -34,7 +34,7 @@ def test_recovery_reports_bias_and_coverage(local):
     assert len(local.plot().axes) == 5
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_a_stopped_study_resumes_without_compiling_again(local, tmp_path, monkeypatch):
     with ThreadPoolExecutor(2) as threads:
         study(tmp_path, 3, executor=threads)
@@ -48,7 +48,7 @@ def test_a_stopped_study_resumes_without_compiling_again(local, tmp_path, monkey
     pd.testing.assert_frame_equal(resumed.replications, local.replications)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_and_survives_losing_a_worker(local, bus_fit, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -73,7 +73,7 @@ def test_a_dask_cluster_gives_the_same_and_survives_losing_a_worker(local, bus_f
     xr.testing.assert_identical(there.draws, here.draws)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_calibration_draws_its_truths_from_the_priors(tmp_path):
     model = BusEngine(
         priors={

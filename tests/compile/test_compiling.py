@@ -38,6 +38,7 @@ def test_digamma_matches_scipy():
     np.testing.assert_allclose(found, digamma(x), rtol=1e-12)
 
 
+@pytest.mark.long
 def test_a_graph_with_gamma_functions_is_cached(capsys):
     with pytensor.config.change_flags(compiler_verbose=True):
         compiled, x = Density(counts()), np.array([0.7])

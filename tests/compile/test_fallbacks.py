@@ -78,7 +78,7 @@ def test_every_assumption_holds_for_the_installed_libraries():
     assert all(shortcut.is_open() for shortcut in SHORTCUTS)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_the_public_routes_give_the_same_posterior(bus, bus_fit, monkeypatch):
     monkeypatch.setenv(SWITCH, "1")
     for shortcut in SHORTCUTS:

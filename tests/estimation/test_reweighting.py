@@ -33,7 +33,7 @@ def test_sensitivity_predicts_a_refit_and_reweighting_matches_it(bus):
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
 @pytest.mark.usefixtures("without_nuts")
-@pytest.mark.heavy
+@pytest.mark.long
 def test_reweighting_warns_when_the_cheap_posterior_is_too_unlike():
     # Two months say little, so the posterior is nearly the prior: normal, or with heavy tails.
     def model(prior):

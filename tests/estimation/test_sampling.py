@@ -67,7 +67,7 @@ def test_problems_are_put_in_plain_words(bus, bus_fit):
     assert re.search(r"7 solves .* failed.*payoff was NaN", text)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_pymc_works_on_the_built_model_with_spawned_workers(bus, bus_fit):
     with bus.model.build(bus.data):
         with pytensor.config.change_flags(mode=plain_mode(), cxx=""):

@@ -25,7 +25,7 @@ TYPED = {
 }
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_two_latent_types_are_recovered():
     data = TYPES.simulate(
         TYPED, n_units=300, n_periods=80, start={"urban": np.arange(300) % 2}, random_seed=1

@@ -42,7 +42,7 @@ class Adoption(ddc.MarketModel):
         return data.assign(sales=drawn["sales"].to_numpy())
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_the_posterior_and_the_forecast_score_match_quadrature():
     blank = pd.DataFrame({"period": range(18), "sales": 1})
     data = Adoption().simulate({"gain": -2.5}, like=blank, random_seed=1)

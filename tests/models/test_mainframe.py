@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import reference
+from marks import only_first
 from scipy.stats import norm, truncnorm
 
 import bayesddc as ddc
@@ -78,7 +79,9 @@ def test_the_exact_solver_matches_a_dense_one_in_values_and_gradients():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"form": "sqrt"}, {"form": "cubic"}, {"form": "minimum"}, {"polynomial_degree": 3}],
+    only_first(
+        [{"form": "sqrt"}, {"form": "cubic"}, {"form": "minimum"}, {"polynomial_degree": 3}]
+    ),
     ids=str,
 )
 @pytest.mark.heavy
@@ -89,7 +92,7 @@ def test_gradients_match_finite_differences(data, check_gradient, settings):
     check_gradient(SMALL.replace(**settings), data, at)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_the_parametric_error_falls_as_the_basis_grows(data):
     def logs(model):
         observations = observe(spec_of(model), data)

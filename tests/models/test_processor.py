@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
+from marks import only_first
 from scipy.special import softmax
 
 import bayesddc as ddc
@@ -126,12 +127,14 @@ def test_the_brand_premium_at_table_2(market):
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"instruments": ["cost"]},
-        {"expectations": "joint", "grid_covariance": None, "taste_shock": True, "n_lags": 10},
-        {"adoption_only": True, "n_segments": 1},
-        {"series": ["households"]},
-    ],
+    only_first(
+        [
+            {"instruments": ["cost"]},
+            {"expectations": "joint", "grid_covariance": None, "taste_shock": True, "n_lags": 10},
+            {"adoption_only": True, "n_segments": 1},
+            {"series": ["households"]},
+        ]
+    ),
     ids=str,
 )
 @pytest.mark.heavy
@@ -174,7 +177,7 @@ def test_the_household_likelihood_is_the_product_of_monthly_choices(market):
     np.testing.assert_allclose(logs(*observations.complete(market.truth).values())[0], expected)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_prior_draws_that_cannot_be_solved_are_counted(market):
     model = market.model.replace(n_lags=8)
     with pytest.warns(ddc.FitWarning) as caught:

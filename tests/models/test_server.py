@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
+from marks import only_first
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
@@ -160,7 +161,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", only_first(CASES))
 @pytest.mark.heavy
 def test_gradients_match_finite_differences(servers, check_gradient, case):
     settings, rows = CASES[case]

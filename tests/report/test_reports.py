@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from marks import only_first
 
 import bayesddc as ddc
 
@@ -12,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("short_reports")
 FOLDER = Path(__file__).parents[1] / "fits"
 
 
-@pytest.mark.parametrize("model", ["das1992", "cho2001", "gordon2009", "lorincz2005"])
+@pytest.mark.parametrize("model", only_first(["das1992", "cho2001", "gordon2009", "lorincz2005"]))
 @pytest.mark.heavy
 def test_each_models_report(model, tmp_path):
     fit = ddc.load(next(FOLDER.glob(f"{model}-pymc*.nc")))

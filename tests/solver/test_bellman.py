@@ -194,7 +194,7 @@ def own_model():
 
 
 @pytest.mark.usefixtures("without_c")
-@pytest.mark.heavy
+@pytest.mark.long
 def test_nutpie_samples_a_users_own_model():
     model, mean, sd = own_model()
     options = {"tune": 300, "chains": 2, "random_seed": 1, "progressbar": False}

@@ -70,7 +70,7 @@ def test_random_coefficients_integrate_over_a_normal():
     assert likelihood_of(model, data)(RANDOM)[0] == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_random_coefficients_are_recovered_and_a_coarse_rule_is_noticed():
     model = Machine(varying=["cost"], n_types=ddc.NormalTypes(7), priors={"p": RISES})
     data = model.simulate(RANDOM, n_units=600, n_periods=30, random_seed=0)
