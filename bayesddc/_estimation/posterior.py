@@ -24,6 +24,7 @@ from bayesddc._estimation.start import possible_point
 from bayesddc._kernels.jit import Floats
 from bayesddc._likelihood.observe import observe
 from bayesddc._likelihood.observed import Observed
+from bayesddc._statement.definition import Aggregate
 from bayesddc._statement.heterogeneity import Population
 from bayesddc._statement.prior_model import add_priors, central_values, check_domains, draw_priors
 from bayesddc._statement.spec import Spec
@@ -31,6 +32,7 @@ from bayesddc._support.errors import EstimationError, FitWarning, ModelError, re
 from bayesddc._support.limits import require_draw_room
 from bayesddc._support.progress import stage
 
+MANY_LATENT = 150  # the free numbers of a market whose mode no longer shows its bulk
 _PACKAGES = ("bayesddc", "pymc", "pytensor", "nutpie", "numba", "numpy", "arviz")
 
 
@@ -92,7 +94,8 @@ def fit(
         peak = locate(density, start, check, types)
         sampled = sample_fast(Job(observations, density, peak, request, running))
     else:
-        sampled = sample(density, start, sampler, *running, check, types)
+        in_bulk = isinstance(spec.model, Aggregate) and size > MANY_LATENT
+        sampled = sample(density, start, sampler, *running, check, types, in_bulk)
     groups, failures, concerns, changed = sampled
     settings = {**dataclasses.asdict(sampler), "method": "nuts", **changed}
     with keeping_warnings(found):

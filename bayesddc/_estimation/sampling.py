@@ -20,8 +20,9 @@ from bayesddc._compile.nuts import adaptation_from_draws, run_chains
 from bayesddc._estimation.density import Density
 from bayesddc._estimation.modes import Modes
 from bayesddc._estimation.optimise import Check
+from bayesddc._estimation.ridges import fitted_to_bulk
 from bayesddc._estimation.start import starting_point
-from bayesddc._estimation.straightening import Coordinates
+from bayesddc._estimation.straightening import Coordinates, Shear
 from bayesddc._kernels.jit import Floats
 from bayesddc._support.errors import EstimationError, ModelError, require_count
 from bayesddc._support.progress import stage
@@ -186,9 +187,19 @@ def collect(density: Density, peak: Peak, run: Run) -> Sampled:
     return Sampled({"posterior": posterior, "sample_stats": stats}, run.failures, concerns)
 
 
-def sample_around(density: Density, peak: Peak, sampler: Sampler, running: Running) -> Sampled:
+def _coordinates_in_bulk(density: Density, peak: Peak) -> Coordinates:
+    with density.uncounted():
+        whitening = fitted_to_bulk(density, peak.mode, peak.root)
+    return Coordinates(whitening, Shear.along(np.zeros(0, np.int64), peak.mode, peak.root))
+
+
+def sample_around(
+    density: Density, peak: Peak, sampler: Sampler, running: Running, in_bulk: bool = False
+) -> Sampled:
+    """`in_bulk` is for many latent variables, whose mode lies outside the bulk."""
     with stage("Sampling"):
-        run = run_nuts(density, coordinates_around(density, peak), sampler, running)
+        coordinates = (_coordinates_in_bulk if in_bulk else coordinates_around)(density, peak)
+        run = run_nuts(density, coordinates, sampler, running)
     return collect(density, peak, run)
 
 
@@ -200,7 +211,8 @@ def sample(
     progressbar: bool,
     check: Check | None = None,
     types: str | None = None,
+    in_bulk: bool = False,
 ) -> Sampled:
     """Draws around the heaviest mode that is found."""
     peak = locate(density, start, check, types)
-    return sample_around(density, peak, sampler, Running(cores, progressbar))
+    return sample_around(density, peak, sampler, Running(cores, progressbar), in_bulk)
