@@ -190,7 +190,8 @@ class Mixed(Counted):
         """Each type's log-likelihood of each event that occurs, and each unit's log shares."""
         logs = [own[self._distinct[0]] for own in self._logs(population, self._tables(population))]
         shares = population.log_shares(held(self.chosen.covariates, "covariates"))
-        return pt.concatenate([*logs, pt.maximum(shares.ravel(), -1e300)])  # a share may be zero
+        floor = np.array(-1e300)  # a share may be zero
+        return pt.concatenate([*logs, pt.maximum(shares.ravel(), floor)])
 
     def first_probabilities(self, population: Population) -> TensorVariable:
         """Of each type, before a unit's history is seen."""

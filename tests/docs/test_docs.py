@@ -21,7 +21,11 @@ def name(path):
     return str(path.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name)
+def weighed(page):
+    return pytest.param(page, marks=pytest.mark.long if page.stem == "recipes" else ())
+
+
+@pytest.mark.parametrize("page", [weighed(page) for page in PAGES if snippets(page)], ids=name)
 @pytest.mark.heavy
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -117,5 +117,9 @@ def test_the_diagnostics_are_those_of_arviz(shape):
             "r_hat": az.rhat(posterior),
         }
     table = summary(posterior)
+    # Between two equal draws, ArviZ 0's quantile can round to just below them both.
+    x = posterior["x"].to_numpy().reshape(-1, len(table))
+    is_tied = (x[:, None] == np.quantile(x, [0.05, 0.95], axis=0)).any((0, 1))
     for name, values in expected.items():
-        np.testing.assert_allclose(table[name], values["x"], rtol=1e-9, err_msg=name)
+        same = ~(is_tied & (name == "ess_tail") & az.__version__.startswith("0."))
+        np.testing.assert_allclose(table[name][same], values["x"][same], rtol=1e-9, err_msg=name)

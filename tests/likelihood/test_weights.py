@@ -21,6 +21,7 @@ def expanded(data):
 
 
 @pytest.mark.parametrize("errors", ["bhhh", "hessian", "cluster"])
+@pytest.mark.filterwarnings("ignore:The paths of wear are the same")
 def test_estimates_and_errors_are_those_of_the_repeated_rows(errors):
     data = weighted(Machine().simulate(TRUTH, n_units=24, n_periods=20, random_seed=0))
     found, expected = (
