@@ -13,7 +13,8 @@ from running import HERE, line, run
 
 RELEASE, SEED, OTHER_SEED = "1d42fa8", 90417, 1
 LARGE = ["gordon2009", "lorincz2005", "cho2001", "das1992"]
-FULL_GRID = json.dumps({"n_demand": 30, "n_cost": 15})
+FULL_GRID = {"n_demand": 30, "n_cost": 15}
+REWEIGHTED = 800  # of the fast fit's draws, as in the model card. The release reweights all of its
 Result = dict[str, Any]
 
 
@@ -57,7 +58,8 @@ class Fits:
         if not path.exists():
             env = self.release() if job.method == "release" else {}
             run("example_fit.py", *job.arguments, "--warm-up", **env)
-            more = ["--reweight", FULL_GRID] if job.full_grid else []
+            finer = FULL_GRID | ({} if job.method == "release" else {"draws": REWEIGHTED})
+            more = ["--reweight", json.dumps(finer)] if job.full_grid else []
             result = run("example_fit.py", *job.arguments, *more, **env)
             path.write_text(json.dumps(result))
         return json.loads(path.read_text())
