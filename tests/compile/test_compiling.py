@@ -46,6 +46,7 @@ def test_a_graph_with_gamma_functions_is_cached(capsys):
     assert compiled(x)[1] == pytest.approx(Density(counts(), compiled=False)(x)[1], rel=1e-10)
 
 
+@pytest.mark.heavy
 def test_a_graph_that_cannot_be_cached_still_samples():
     with pm.Model() as model:
         pm.Normal("x", 3, 0.5)

@@ -105,6 +105,7 @@ def test_an_error_on_both_routes_is_not_blamed_on_a_library():
         Shortcut("add", ["numpy"], lambda: None).take(gone, lambda: 1 / 0)
 
 
+@pytest.mark.heavy
 def test_a_linker_that_confuses_ops_is_not_used(monkeypatch):
     monkeypatch.setattr(linker, "_link", lambda *graph: lambda x: [x[::-1], x[::-1]])
     monkeypatch.setattr("bayesddc._estimation.density._compiled", {})
@@ -113,6 +114,7 @@ def test_a_linker_that_confuses_ops_is_not_used(monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["raises", "misreads"])
+@pytest.mark.heavy
 def test_chains_run_in_python_if_nutpie_changes(fault, monkeypatch):
     read = native._after_tuning
 

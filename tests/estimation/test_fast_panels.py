@@ -65,6 +65,7 @@ def test_stated_settings_are_used_on_any_number_of_cores(data, capsys):
     np.testing.assert_array_equal(one.idata.posterior["cost"], two.idata.posterior["cost"])
 
 
+@pytest.mark.heavy
 def test_a_saved_fit_reports_its_method(fit, tmp_path, capsys, short_reports):
     loaded = ddc.load(fit.save(tmp_path / "fit.nc"), model=Machine)
     assert loaded.info == fit.info
@@ -75,6 +76,7 @@ def test_a_saved_fit_reports_its_method(fit, tmp_path, capsys, short_reports):
 
 
 @pytest.mark.filterwarnings("ignore::bayesddc.FitWarning")
+@pytest.mark.heavy
 def test_a_posterior_far_from_linear_falls_back(data, caplog):
     class Ring(Machine):
         def payoffs(self, p, s):

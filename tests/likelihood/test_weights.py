@@ -32,6 +32,7 @@ def test_estimates_and_errors_are_those_of_the_repeated_rows(errors):
     assert found.transition_loglik == pytest.approx(expected.transition_loglik)
 
 
+@pytest.mark.heavy
 def test_weights_reach_types_given_laws_gaps_and_continuous_laws():
     data = weighted(Plain(Van(exits=False), VANS).simulate(12, 6, seed=0).query("period != 3"))
     model = Van(n_types=2, varying=["cost"], exits=False)

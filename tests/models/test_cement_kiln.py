@@ -185,6 +185,7 @@ def test_the_default_priors_cover_table_v_and_the_example(kilns, name):
     assert low < kilns.truth[name] < high
 
 
+@pytest.mark.heavy
 def test_data_made_at_table_v_has_its_holding_cost_inside_the_interval(kilns):
     """By quadrature over ch at the prior's quantiles, with the other parameters known."""
     truth, grids = kilns.truth | TABLE_V, kilns.model.grids

@@ -15,6 +15,7 @@ def test_processor_expectations_point_to_innovation(processors):
     assert all("not the path" in text and "change innovation" in text for text in found.values())
 
 
+@pytest.mark.heavy
 def test_server_expectations_leave_the_path_as_it_is(servers):
     model, truth = servers.model, servers.truth
     hopeful = {**truth, "var_outlook": truth["var_outlook"] + 0.3}
@@ -25,6 +26,7 @@ def test_server_expectations_leave_the_path_as_it_is(servers):
         assert name.startswith("var_") == ("what customers expect" in caveats(model).get(name, ""))
 
 
+@pytest.mark.heavy
 def test_the_effect_of_breakdowns_rests_on_flow(servers):
     """A flow paid until the breakdown is worth a lump sum at the purchase, at the fitted q only."""
     model, truth, survival = servers.model, servers.truth, 0.97 * (1 - 0.0175)

@@ -37,6 +37,7 @@ def test_a_positive_price_coefficient_gets_a_warning(data):
     assert "price coefficient" not in warning(branded)
 
 
+@pytest.mark.heavy
 def test_a_quarter_that_sold_nothing_is_not_on_offer(servers, data):
     rows = "period == '2000Q1' and format == 'Other' and region == 'Japan' and sale == 'new'"
     zeros = with_units(data, rows, 0)
@@ -45,6 +46,7 @@ def test_a_quarter_that_sold_nothing_is_not_on_offer(servers, data):
     assert found.identical(dropped)
 
 
+@pytest.mark.heavy
 def test_zeros_before_a_format_enters_change_nothing(servers, data):
     early = data.query("format == 'NT' and period < '1998Q1'").assign(format="Linux", units=0)
     padded = pd.concat([data, early])

@@ -29,6 +29,7 @@ def simulated(model, params, last):
 
 
 @pytest.mark.parametrize("model", [Van(), Van(horizon=7)], ids=["endless", "clock"])
+@pytest.mark.heavy
 def test_chances_counts_and_their_spread_match_a_plain_simulation(model):
     data = Plain(model, VANS).simulate(25, 3, seed=2)
     last = in_service(data)
@@ -70,6 +71,7 @@ def test_a_shared_variable_moves_the_whole_fleet_together(shared):
     assert found["count"].std() == pytest.approx(40 if shared else 4, rel=0.2)
 
 
+@pytest.mark.heavy
 def test_types_weights_and_a_choice_of_units():
     data = Plain(Van(), VANS).simulate(12, 3, seed=2)
     data = data.assign(n=1 + data["unit"] % 3, unit="van " + data["unit"].astype(str))
