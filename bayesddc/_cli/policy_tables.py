@@ -47,6 +47,8 @@ def _arguments(table: object, keys: Collection[str], names: Collection[str]) -> 
 
 
 def scenarios_in(config: Config, spec: Spec) -> dict[str, Scenario]:
+    if not config.scenarios:
+        return {}
     blocks = [block.name for block in spec.statement.blocks]
     names, found = dict.fromkeys([*spec.plain.parameters, *spec.parameters, *blocks]), {}
     for name, table in config.scenarios.items():

@@ -25,6 +25,7 @@ from bayesddc._statement.heterogeneity import Population
 from bayesddc._statement.laws import Steps, distinct
 from bayesddc._statement.outcomes import outcome_names
 from bayesddc._statement.spec import Spec
+from bayesddc._support.arrays import Bools
 from bayesddc._support.errors import EstimationError, ModelError
 
 STRAY = 0.2  # more rows than this share after an exit may mean that the actions are miscoded
@@ -80,6 +81,11 @@ class Observations(Rows):
     @property
     def unit_weights(self) -> Ints:
         return self.weights[self.panel.is_first]
+
+    @property
+    def in_service(self) -> Bools:
+        """Whether a row is the last of a unit whose history goes on."""
+        return np.roll(self.panel.is_first, -1) & (self.post >= 0)
 
     def _require_ends(self) -> None:
         """No row may follow its unit's exit."""

@@ -79,7 +79,7 @@ def effects_notes(draws: xr.Dataset, scenarios: Mapping[str, Scenario]) -> list[
     implied = [
         repr(name)
         for name, scenario in scenarios.items()
-        if any(phase.changes and phase.outlay is None for phase in scenario.phases)
+        if any(phase.implies_outlay for phase in scenario.phases)
     ]
     if implied and "gain" in draws:
         notes.append(

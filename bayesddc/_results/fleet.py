@@ -72,11 +72,9 @@ def groups_of(observations: Observations, by: str) -> dict[Hashable, Bools]:
 
 def default_start(fitted: Fitted) -> dict[str, Any]:
     """For a report or a command: units begin at their first rows if none is left at the last."""
-    if fitted.is_market:
+    if fitted.is_market or fitted.panel_observations.in_service.any():
         return {}
-    observations = fitted.panel_observations
-    is_left = np.roll(observations.panel.is_first, -1) & (observations.post >= 0)
-    return {} if is_left.any() else {"start": "first"}
+    return {"start": "first"}
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ class Fleet:
             raise ModelError(unknown("start", start, STARTS))
         panel, rows = observations.panel, observations.panel.is_first
         if start == "last":
-            rows = np.roll(panel.is_first, -1) & (observations.post >= 0)
+            rows = observations.in_service
         if not rows.any():
             ends = " or come to the end of its clock" if observations.spec.space.clock else ""
             raise ModelError(

@@ -51,7 +51,7 @@ class Request(NamedTuple):
 
 def _last_rows(observations: Observations, units: Iterable[Hashable] | None) -> Ints:
     panel = observations.panel
-    rows = np.flatnonzero(np.roll(panel.is_first, -1) & (observations.post >= 0))
+    rows = np.flatnonzero(observations.in_service)
     if units is not None:
         wanted = [units] if isinstance(units, str) or not isinstance(units, Iterable) else [*units]
         place = pd.Index([*map(panel.unit_label, rows)]).get_indexer(wanted)
@@ -112,8 +112,10 @@ def _probs(spell: Spell, t: int, inner: Ints, values: Floats) -> Floats:
 def _paid(spell: Spell, inner: Ints, values: Floats, action: Ints) -> Floats:
     """What each unit gets. Between grid points it is linear."""
     outside, pay = spell.period.solver.statement.outside, spell.pay
-    if pay is None or pay.ndim == 1 or not inner.size:
-        return np.zeros(inner.size) if pay is None or pay.ndim > 1 else pay[action]
+    if pay is None or not inner.size:
+        return np.zeros(inner.size)
+    if pay.ndim == 1:
+        return pay[action]
     if not outside.interpolates:
         return pay[inner * outside.size + outside.cells(values), action]
     points, point = distinct_points(values)

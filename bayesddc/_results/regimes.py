@@ -39,15 +39,11 @@ class _Regime:
             self._solver = spec.solver if is_plain else Solver(spec, blocks, terms)
         return self._solver, {**values, PER_CURRENCY: np.array(1 / (scale or 1))}
 
-    @property
-    def needs_scale_for_outlay(self) -> bool:
-        return bool(self.phase.changes) and self.phase.outlay is None
-
     def pay(
         self, baseline: Policy, solver: Solver, values: Numbers, scale: float | None
     ) -> Floats | None:
         """What the sponsor pays, as a spell takes it."""
-        scale = scale if self.needs_scale_for_outlay else None
+        scale = scale if self.phase.implies_outlay else None
         if not (scale or self._terms.payments or self._stated):
             return None
         zero, payments = np.zeros(()), self._terms.payments
@@ -73,7 +69,7 @@ class Plan:
     """A scenario for a model of a panel. It keeps its graphs, and each class's latest solution."""
 
     def __init__(self, spec: Spec, name: str, scenario: Scenario) -> None:
-        self.name, self.scenario, self._space = name, scenario, spec.space
+        self.name, self.scenario = name, scenario
         with in_scenario(name):
             self._regimes = [_Regime(spec, phase) for phase in scenario.phases]
             require_room_for_periods(spec.space.size, len(spec.space.actions), scenario.settles)
@@ -81,7 +77,7 @@ class Plan:
 
     @cached_property
     def needs_scale_for_outlay(self) -> bool:
-        return any(regime.needs_scale_for_outlay for regime in self._regimes)
+        return any(phase.implies_outlay for phase in self.scenario.phases)
 
     def pays(self, has_scale: bool) -> bool:
         """Whether its sponsor pays anything, and all of that is known."""

@@ -48,6 +48,11 @@ class Phase:
                 "action, give subsidy."
             )
 
+    @property
+    def implies_outlay(self) -> bool:
+        """Whether its outlay is the change in payoffs, which needs a scale."""
+        return bool(self.changes) and self.outlay is None
+
 
 def _phase(
     changes: Changes | None,
